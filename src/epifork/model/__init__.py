@@ -1,0 +1,1 @@
+"""Model text, and the immutable model it becomes."""

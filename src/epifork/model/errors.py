@@ -1,0 +1,38 @@
+"""The two ways a request can fail, and the notice for everything short of failing."""
+
+from dataclasses import dataclass
+
+
+class ModelError(ValueError):
+    """Bad input. The message names the place, the cause and the remedy."""
+
+    def __init__(self, message: str, line: int | None = None) -> None:
+        super().__init__(message, line)
+        self.message = message
+        self.line = line
+
+    def __str__(self) -> str:
+        return self.message if self.line is None else f"line {self.line}: {self.message}"
+
+
+class ComputationError(RuntimeError):
+    """The input is sound, but the computation could not be done. The message says why."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that travels with a result. Programs match on `code`; people read `message`."""
+
+    code: str
+    message: str
+
+
+class Undefined(ComputationError):
+    """The quantity asked for does not exist for this model."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.notice = Notice(code, message)
+
+    def __str__(self) -> str:
+        return self.notice.message

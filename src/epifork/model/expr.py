@@ -1,0 +1,225 @@
+"""Expressions as a shared graph: equal expressions are one object.
+
+`node` builds an expression exactly as written. `build` and the arithmetic operators also fold
+constants, zeros and ones. Every traversal is iterative, since a long sum is a deep graph.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# What each operation means. Truth is 1 and falsehood 0; `mod` takes the sign of its divisor.
+# There are three more: the leaves "num" and "sym", and "lag", the value of args[0] at time t - args[1].
+OPERATIONS: Mapping[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "pow": math.pow,
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": math.sqrt,
+    "sin": math.sin,
+    "cos": math.cos,
+    "tan": math.tan,
+    "tanh": math.tanh,
+    "atan": math.atan,
+    "abs": abs,
+    "floor": math.floor,
+    "min": min,
+    "max": max,
+    "mod": operator.mod,
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": operator.eq,
+    "ne": operator.ne,
+    "and": lambda a, b: bool(a) and bool(b),
+    "or": lambda a, b: bool(a) or bool(b),
+    "if": lambda condition, a, b: a if condition else b,
+    "mul0": lambda a, b: a * b if a and b else 0,  # for derivatives only: 0 times infinity is 0
+}
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+_EXACT = COMPARISONS | {"add", "sub", "mul", "div", "neg", "abs", "floor", "min", "max", "mod", "and", "or", "mul0"}
+
+
+class Expr:
+    """One node. `value` is the Fraction of a "num" or the name of a "sym"."""
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+
+    def __add__(self, other: Expr) -> Expr:
+        return build("add", self, other)
+
+    def __sub__(self, other: Expr) -> Expr:
+        return build("sub", self, other)
+
+    def __mul__(self, other: Expr) -> Expr:
+        return build("mul", self, other)
+
+    def __truediv__(self, other: Expr) -> Expr:
+        return build("div", self, other)
+
+    def __neg__(self) -> Expr:
+        return build("neg", self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        order = walk([self])
+        place = {item: index for index, item in enumerate(order)}
+        return _unflatten, ([(item.op, [place[arg] for arg in item.args], item.value) for item in order],)
+
+    def __repr__(self) -> str:
+        return fold([self], lambda item, args: f"{item.op}({', '.join(args)})" if args else str(item.value))[0]
+
+
+_interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_interning = threading.Lock()
+
+
+def node(op: str, *args: Expr, value: Any = None) -> Expr:
+    """The expression op(args), with nothing simplified."""
+    key = (op, value, *map(id, args))  # ids, so that the table keeps no argument alive
+    with _interning:
+        found = _interned.get(key)
+        if found is None:
+            found = Expr()
+            found.op, found.args, found.value = op, args, value
+            _interned[key] = found
+    return found
+
+
+def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expr:
+    made: list[Expr] = []
+    for op, args, value in rows:
+        made.append(node(op, *(made[index] for index in args), value=value))
+    return made[-1]
+
+
+def exact(value: float) -> Fraction:
+    """The fraction a person most likely meant by a float: 1/10 for 0.1 and 1/70 for 1/70."""
+    simple = Fraction(value).limit_denominator(1_000_000)
+    return simple if float(simple) == value else Fraction(repr(float(value)))
+
+
+def number(value: int | float | Fraction) -> Expr:
+    return node("num", value=exact(value) if isinstance(value, float) else Fraction(value))
+
+
+def symbol(name: str) -> Expr:
+    return node("sym", value=name)
+
+
+ZERO, ONE, TWO = number(0), number(1), number(2)
+TIME, PI = symbol("t"), symbol("pi")
+_AT_ZERO = {"exp": ONE, "cos": ONE, "sin": ZERO, "tan": ZERO, "tanh": ZERO, "atan": ZERO, "sqrt": ZERO}
+
+
+def build(op: str, *args: Expr) -> Expr:
+    """The expression op(args), with constants, zeros and ones folded. 0/x folds to 0 whatever x is."""
+    a, b = args[0], args[-1]
+    if op in _EXACT and all(arg.op == "num" for arg in args) and not (op in ("div", "mod") and b is ZERO):
+        return number(Fraction(OPERATIONS[op](*(arg.value for arg in args))))
+    match op:
+        case "add" if a is ZERO:
+            return b
+        case "add" | "sub" if b is ZERO:
+            return a
+        case "sub" if a is b:
+            return ZERO
+        case "sub" if a is ZERO:
+            return build("neg", b)
+        case "neg" if a.op == "neg":
+            return a.args[0]
+        case "mul" | "mul0" | "div" if a is ZERO:
+            return ZERO
+        case "mul" | "mul0" if b is ZERO or a is ONE:
+            return b
+        case "mul" | "mul0" | "div" | "pow" if b is ONE:
+            return a
+        case "pow" if b is ZERO:
+            return ONE
+        case "pow" if a is ZERO and b.op == "num" and b.value > 0:
+            return ZERO
+        case "log" if a is ONE:
+            return ZERO
+        case "if" if a.op == "num" or args[1] is b:
+            return b if a is ZERO else args[1]
+        case "lag" if a.op == "num":
+            return a
+        case _ if a is ZERO and op in _AT_ZERO:
+            return _AT_ZERO[op]
+    return node(op, *args)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:
+    """Every node under the roots, once each, arguments first. Nodes that satisfy `stop` count as leaves."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        item, finished = stack.pop()
+        if finished:
+            order.append(item)
+        elif item not in seen:
+            seen.add(item)
+            stack.append((item, True))
+            if stop is None or not stop(item):
+                stack.extend([(arg, False) for arg in reversed(item.args)])
+    return order
+
+
+def fold(roots: Iterable[Expr], visit: Callable[[Expr, list[T]], T]) -> list[T]:
+    """The result of `visit(node, results for its arguments)` at each root, visiting shared nodes once."""
+    roots = list(roots)
+    results: dict[Expr, T] = {}
+    for item in walk(roots):
+        results[item] = visit(item, [results[arg] for arg in item.args])
+    return [results[root] for root in roots]
+
+
+def names(roots: Iterable[Expr]) -> set[str]:
+    return {item.value for item in walk(roots) if item.op == "sym"}
+
+
+def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """The roots with whole subexpressions replaced at once, folding wherever something changed."""
+
+    def visit(item: Expr, args: list[Expr]) -> Expr:
+        if item in replacements:
+            return replacements[item]
+        return item if tuple(args) == item.args else build(item.op, *args)
+
+    return fold(roots, visit)
+
+
+def evaluate(roots: Iterable[Expr], values: Mapping[str, float]) -> list[float]:
+    """The roots as floats, NaN where undefined. A delayed value counts as the present one."""
+
+    def visit(item: Expr, args: list[float]) -> float:
+        if item.op == "sym":
+            return math.pi if item is PI else values[item.value]
+        if item.op == "lag":
+            return args[0]
+        try:
+            return float(item.value if item.op == "num" else OPERATIONS[item.op](*args))
+        except (ArithmeticError, ValueError):
+            return math.nan
+
+    return fold(roots, visit)
