@@ -6,9 +6,12 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 from epifork.model.errors import ModelError, Notice
-from epifork.model.expr import TIME, Expr, evaluate, fold, node, number, symbol, walk
+from epifork.model.expr import TIME, Expr, evaluate, fold, names, node, number, symbol, walk
+from epifork.model.lines import option
+from epifork.model.names import Names, listed, shown
 
 Assignments = tuple[tuple[str, Expr], ...]
 
@@ -124,17 +127,75 @@ class Model:
 
     def with_values(self, values: Mapping[str, float] | None = None, /, **named: float) -> Model:
         """A copy with other values for parameters, or for initial values named like "S(0)"."""
+        if not isinstance(values, Mapping | None):
+            raise ModelError('with_values takes keywords or a mapping, as in with_values({"lambda": 0.4}).')
         parameters, initial = self.parameters, dict(self.initial)
-        for name, value in {**(values or {}), **named}.items():
-            if not math.isfinite(value):
-                raise ModelError(f"{name} must be a finite number, not {value}.")
+        for typed, value in {**(values or {}), **named}.items():
+            name = typed if typed in parameters else self.settable(typed)
             if name in parameters:
-                parameters[name] = float(value)
-            elif name.endswith("(0)") and name[:-3] in self.compartments:
-                initial[name[:-3]] = number(float(value))
+                parameters[name] = finite_number(name, value)
             else:
-                raise ModelError(f"'{name}' is not a parameter. The parameters are {', '.join(parameters)}.")
-        return replace(self, values=tuple(parameters.items()), initial=tuple(initial.items()), source="")
+                initial[name[:-3]] = number(finite_number(name, value))
+        order = [name for name in initial if initial[name].op == "num" and name not in dict(self.initial)]
+        ordered = tuple((name, initial[name]) for name in dict.fromkeys([*order, *initial]))
+        changed = replace(self, values=tuple(parameters.items()), initial=ordered, source="")
+        changed.__dict__.update(kind=self.kind, _times=self._times)  # values change neither
+        for role, time in self._times:
+            changed.check_time(role, time)
+        return changed
+
+    def settable(self, typed: str, line: int | None = None) -> str:
+        """The parameter, or the initial value named like "S(0)", that `typed` spells."""
+        name = "".join(option(str(typed)).text.split())
+        if name.endswith(("(0)", "[0]")):
+            return Names(self.compartments).find(name[:-3], "compartment", line) + "(0)"
+        parameters = Names(self.parameters)
+        if not parameters.matches(name):
+            if Names(self.compartments).matches(name):
+                raise ModelError(f"{name} is a compartment, not a parameter. For its start write {name}(0).", line)
+            if found := Names(dict(self.definitions)).matches(name):
+                parts = listed(sorted(names([dict(self.definitions)[found[0]]]) - {"pi"}))
+                remedy = "Change what it is made of, or give it a number in the model."
+                raise ModelError(f"{name} is a definition, not a parameter: it follows {parts}. {remedy}", line)
+        return parameters.find(name, "parameter", line)
+
+    @cached_property
+    def _times(self) -> list[tuple[str, Expr]]:
+        """Every delay, period and moment, each with its role."""
+        events = [value for event in (*self.pulses, *self.changes) for _, value in event.assignments]
+        roots = [*self.equations, *(body for _, body in self.definitions), *events]
+        return [
+            *dict.fromkeys(("delay", item.args[1]) for item in walk(roots) if item.op == "lag"),
+            *(("period", pulse.period) for pulse in self.pulses),
+            *(("start", pulse.start) for pulse in self.pulses),
+            *(("time", change.time) for change in self.changes),
+            *([("period", self.period)] if self.period else []),
+        ]
+
+    def check_time(self, role: str, time: Expr, line: int | None = None) -> None:
+        """Refuse a period that is not positive, or a negative delay, start or time."""
+        value = evaluate(self.expand([time]), self.parameters)[0]
+        if math.isfinite(value) and (value > 0 if role == "period" else value >= 0):
+            return
+        cause = ", which asks for a future value" if role == "delay" and value < 0 else ""
+        used = listed(sorted(names([time]) - {"pi"}))
+        remedy = f"Change {used or 'it'} so that the {role} is {'positive' if role == 'period' else '0 or more'}."
+        raise ModelError(f"A {role} is {value:g}{cause}. {remedy}", line)
+
+    def check_initial(self, lines: Mapping[str, int | None]) -> None:
+        for name, value in self.initial_state.items():
+            if not math.isfinite(value):
+                raise ModelError(f"{name}(0) is not a finite number. Correct what it is made of.", lines.get(name))
+
+
+def finite_number(name: str, value: Any) -> float:
+    try:
+        if not isinstance(value, str | bytes | bool | complex) and math.isfinite(value):
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    label = "such a large one" if isinstance(value, int) and value.bit_length() > 64 else shown(repr(value))
+    raise ModelError(f"{name} must be a finite number, not {label}.")
 
 
 @lru_cache(maxsize=64)

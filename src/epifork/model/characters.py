@@ -1,0 +1,84 @@
+"""Typographic characters to plain ones. Greek letters stay, since each marks where a name may be split."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import lru_cache
+from itertools import groupby
+
+_SIGNS = {
+    "-": "‐‑‒–—―−﹘﹣⁃˗➖",
+    "'": "′’‘ʹʼ´`‵ˊ‛ꞌ\u0307\u02d9\u0374",
+    "''": '″”“"ʺ\u0308',
+    "*": "·⋅∙•∗⁎∘・･⋆✱\u0387\u2062",
+    "×": "✕✖⨯╳",
+    "/": "÷∕⁄⧸",
+    "^": "ˆ∧‸",
+    "->": "→⟶➔➝⇒↦",
+    "<=": "≤⩽≦",
+    ">=": "≥⩾≧",
+    "!=": "≠",
+    "=": "≔≡≜",
+    ":": "∶꞉",
+    ",": "、",
+    ".": "。",
+    "...": "…⋯",
+    "(": "〔〖",
+    ")": "〕〗",
+    "[": "【",
+    "]": "】",
+    " floor(": "⌊",
+    ") ": "⌋",
+    "|": "∣",
+    " sqrt ": "√",
+    "Δ": "∆△",
+    "σ": "ς",
+    "ε": "ɛ",
+    "α": "ɑ",
+    "γ": "ɣ",
+    "φ": "ɸ",
+    "β": "ßꞵ",
+    "d": "∂",
+    "": "\x1a",
+}
+_PLAIN = {character: plain for plain, characters in _SIGNS.items() for character in characters}
+_ACCENTS = {"\u0304": "_bar", "\u0305": "_bar", "\u0302": "_hat", "\u0303": "_tilde"}
+
+
+def plain_characters(line: str) -> str:
+    """One line with superscripts as powers, subscripts as parts of names, and one form of each sign."""
+    if line.isascii() and line.isprintable():
+        return line
+    parts = []
+    for position, group in groupby(filter(lambda pair: pair[1], map(_character, line)), key=lambda pair: pair[0]):
+        text = "".join(plain for _, plain in group)
+        if position == "<super>":
+            text = f"^({text})"
+        elif position == "<sub>" and not text.isdigit():
+            text = f"_{{{text}}}"
+        parts.append(text)
+    return re.sub(r"(?<=\d)\0", " 0 ", "".join(parts)).replace("\0", "")  # 1½ must not pass for 1 times a half
+
+
+@lru_cache(maxsize=4096)
+def _character(character: str) -> tuple[str, str]:
+    """Whether the character is raised or lowered, and its plain form."""
+    if character in _PLAIN or character in _ACCENTS:
+        return "", (_PLAIN | _ACCENTS)[character]
+    if character.isspace():
+        return "", " "
+    if unicodedata.category(character) == "Cf" or "\ufe00" <= character <= "\ufe0f":
+        return "", ""
+    if character.isdecimal():
+        return "", str(int(character))
+    tag = unicodedata.decomposition(character).partition(" ")[0]
+    if tag in ("<circle>", "<square>") or character in "ºª™":  # labels and units, never mathematics
+        return "", "\ufffd"
+    parts = unicodedata.normalize("NFKD", character)
+    if not any(part in _PLAIN or part in _ACCENTS for part in parts):
+        parts = unicodedata.normalize("NFKC", character)
+    text = "".join(_PLAIN.get(part, _ACCENTS.get(part, part)) for part in parts)
+    if tag == "<fraction>":
+        return "", f"\0({text})"
+    return tag if tag in ("<super>", "<sub>") else "", text

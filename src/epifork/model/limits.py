@@ -1,0 +1,10 @@
+"""Limits on a model's size, each far above real use, so that a wrong file is refused quickly."""
+
+FILE_BYTES = 20_000_000  # as stored: SBML is many times longer than the text it becomes
+CHARACTERS = 2_000_000
+COMPARTMENTS = 2_000
+STATEMENTS = 50_000
+NESTING = 100
+NAME_LENGTH = 200
+DIGITS = 100
+OPERATIONS = 1_000_000  # made by writing out functions and delayed definitions

@@ -1,0 +1,108 @@
+"""Text to logical lines: comments and the title taken out, typed forms made plain, continued lines joined."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from epifork.model import limits
+from epifork.model.characters import plain_characters
+from epifork.model.errors import ModelError
+from epifork.model.latex import SOFT_BREAK, plain_latex
+
+BRACKETS = {"(": ")", "[": "]", "{": "}"}
+LINE_END = re.compile(r"\r*\n|[\r\x85\u2028\u2029]")
+_BRACKET = re.compile(r"[()\[\]{}]")
+_SEPARATOR = re.compile(r"[()\[\]{};]|(?<!\d),|,(?!\d)")  # between digits, a comma is part of the number
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A stretch of text, and the line of the file on which it starts (None for a command-line option)."""
+
+    text: str
+    line: int | None
+
+    def line_at(self, position: int) -> int | None:
+        return None if self.line is None else self.line + self.text.count("\n", 0, position)
+
+    def cut(self, start: int, stop: int | None = None) -> Piece:
+        """The text between two positions, without the space around it."""
+        text = self.text[start:stop]
+        return Piece(text.strip(), self.line_at(start + len(text) - len(text.lstrip())))
+
+    def statements(self) -> list[Piece]:
+        """The parts between the commas and semicolons that are outside all brackets."""
+        parts, depth, start, line = [], 0, 0, self.line
+        for match in _SEPARATOR.finditer(self.text + ";"):
+            if match[0] not in ",;":
+                depth += 1 if match[0] in BRACKETS else -1
+            elif depth == 0:
+                part = Piece(self.text[start : match.start()], line)
+                parts.append(part.cut(0))
+                start, line = match.end(), part.line_at(len(part.text))
+                if len(parts) > limits.STATEMENTS:
+                    raise too_many_statements(line)
+        return [part for part in parts if part.text]
+
+
+def too_many_statements(line: int | None) -> ModelError:
+    return ModelError(f"The model has more than {limits.STATEMENTS:,} statements, the limit. Make it smaller.", line)
+
+
+def logical_lines(text: str) -> tuple[str, list[Piece]]:
+    """The title, and each line of mathematics with its continuations."""
+    if len(text) > limits.CHARACTERS:
+        raise ModelError(f"The model is longer than {limits.CHARACTERS:,} characters, the limit. Make it smaller.", 1)
+    title, kept = None, []
+    for number, line in enumerate(LINE_END.split(text), 1):
+        head, *rest = re.split("[:：]", line, maxsplit=1)
+        if rest and plain_characters(head).strip().lower() == "title":
+            if title is not None:
+                raise ModelError("The model already has a title. Keep one of the two.", number)
+            title, line = " ".join(re.split(r"\s[#＃]\s", rest[0] + " ")[0].split()), ""
+        kept.append(plain_characters(re.split("[#＃]", line, maxsplit=1)[0]).partition("#")[0])
+    return title or "", _joined(plain_latex("\n".join(kept)))
+
+
+def option(text: str) -> Piece:
+    """Text from the command line or from Python, which has the typed forms of a file but no line numbers."""
+    try:
+        return Piece("; ".join(piece.text for piece in logical_lines(text)[1]), None)
+    except ModelError as error:
+        raise ModelError(error.message) from None
+
+
+def _joined(text: str) -> list[Piece]:
+    groups: list[tuple[int, list[str]]] = []
+    opened: list[tuple[str, int]] = []
+    unfinished, last = False, 1
+    for number, line in enumerate(text.split("\n"), 1):
+        for part in filter(None, map(str.strip, line.split(SOFT_BREAK))):
+            carries_on = part[0] in "+-*/×=" and not part.startswith("->")
+            if groups and (opened or unfinished or carries_on):
+                groups[-1][1].append("\n" * (number - last) + " " + part)
+            else:
+                groups.append((number, [part]))
+            _match_brackets(part, number, opened)
+            unfinished, last = part[-1] in "+-*/×^=<>:", number
+    if opened:
+        bracket, number = opened[0]
+        raise ModelError(f"The '{bracket}' opened here is never closed. Add a '{BRACKETS[bracket]}'.", number)
+    return [Piece("".join(parts), number) for number, parts in groups]
+
+
+def _match_brackets(part: str, number: int, opened: list[tuple[str, int]]) -> None:
+    for bracket in _BRACKET.findall(part):
+        if bracket in BRACKETS:
+            opened.append((bracket, number))
+            if len(opened) > limits.NESTING:
+                message = f"Brackets are nested more than {limits.NESTING} deep, the limit. Close some."
+                raise ModelError(message, opened[0][1])
+        elif not opened:
+            raise ModelError(f"This '{bracket}' closes nothing. Remove it, or add its opening bracket.", number)
+        else:
+            opening, line = opened.pop()
+            if BRACKETS[opening] != bracket:
+                message = f"The '{opening}' opened here is closed by '{bracket}'. Close it with '{BRACKETS[opening]}'."
+                raise ModelError(message, line)

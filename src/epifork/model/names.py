@@ -1,0 +1,75 @@
+"""Names: their one spelling, the looser spellings that find them, and suggestions for near misses."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable
+
+from epifork.model import limits
+from epifork.model.errors import ModelError
+
+NAME = rf"[^\W\d]\w{{0,{limits.NAME_LENGTH - 1}}}"
+_SPELLED = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu "
+    "nu xi omicron pi rho sigma tau upsilon phi chi psi omega"
+)
+GREEK = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", _SPELLED.split(), strict=True))
+GREEK |= {letter.upper(): name.title() for letter, name in GREEK.items()}
+_SPELL = str.maketrans(GREEK)
+
+
+def spelled(name: str) -> str:
+    """The name with its Greek letters written out. bη becomes b_eta, since it is not β."""
+    return name if name.isascii() else re.sub(r"(?<=[bzhBZ])η", "_eta", name).translate(_SPELL)
+
+
+def loose(name: str) -> str:
+    """What p₁, p_1 and p1 have in common."""
+    return re.sub(r"(?<=.)_(?!eta)", "", spelled(name))
+
+
+class Names:
+    """A set of declared names, searchable by any spelling."""
+
+    def __init__(self, declared: Iterable[str]) -> None:
+        self.declared = dict.fromkeys(declared)
+        self._alike: dict[str, list[str]] = {}
+        for name in self.declared:
+            self._alike.setdefault(loose(name), []).append(name)
+
+    def matches(self, typed: str) -> list[str]:
+        """The name spelled just so, or else all that differ from it only in how a subscript is written."""
+        name = spelled(typed)
+        return [name] if name in self.declared else self._alike.get(loose(name), [])
+
+    def find(self, typed: str, role: str, line: int | None = None) -> str:
+        """The one name meant. `role` is what these names are, such as "parameter"."""
+        found = self.matches(typed)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ModelError(f"'{typed}' could be {' or '.join(found)}. Write the one you mean.", line)
+        choices = f"The {role}s are {listed(self.declared)}." if self.declared else f"The model has no {role}s."
+        raise ModelError(f"'{shown(typed)}' is not a {role}. {self.suggestion(typed)}{choices}", line)
+
+    def nearest(self, typed: str, cutoff: float = 0.7) -> str | None:
+        lowered = {name.lower(): name for name in self.declared}
+        close = difflib.get_close_matches(spelled(typed).lower()[: limits.NAME_LENGTH], lowered, 1, cutoff)
+        return lowered[close[0]] if close else None
+
+    def suggestion(self, typed: str) -> str:
+        near = self.nearest(typed)
+        return f"Did you mean {near}? " if near else ""
+
+
+def listed(names: Iterable[str], most: int = 20) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def shown(text: str, most: int = 60) -> str:
+    """Typed text made fit for a message: one short line, with no control characters."""
+    text = " ".join(text.split())
+    text = text if len(text) <= most else text[: most - 3] + "..."
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -1,0 +1,152 @@
+"""The declared names of a model, and the one way in which a run of letters can be made of them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
+
+from epifork.model import limits
+from epifork.model.errors import ModelError, Notice
+from epifork.model.expr import Expr
+from epifork.model.names import GREEK, Names, shown, spelled
+
+# The least and the most arguments.
+FUNCTIONS: Mapping[str, tuple[int, float]] = {
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "atan", "abs", "floor"), (1, 1)),
+    "min": (2, float("inf")),
+    "max": (2, float("inf")),
+    "mod": (2, 2),
+    "if": (3, 3),
+}
+SYNONYMS = {"ln": "log", "arctan": "atan"}
+EULER = "e^"  # stands for an undeclared e before a power; no name can be spelled so
+_ELSEWHERE = {
+    "sinh": "(exp(x) - exp(-x))/2",
+    "cosh": "(exp(x) + exp(-x))/2",
+    "log10": "log(x)/log(10)",
+    "log_10": "log(x)/log(10)",
+    "log2": "log(x)/log(2)",
+    "lg": "log(x)/log(10)",
+    "pow": "x^y",
+    "ceil": "-floor(-x)",
+    "round": "floor(x + 0.5)",
+    "sign": "if(x < 0, -1, 1)",
+    "sgn": "if(x < 0, -1, 1)",
+    "heaviside": "if(x < 0, 0, 1)",
+    "heav": "if(x < 0, 0, 1)",
+    "asin": "atan(x/sqrt(1 - x^2))",
+    "acos": "pi/2 - atan(x/sqrt(1 - x^2))",
+    "cot": "1/tan(x)",
+    "sec": "1/cos(x)",
+}
+
+
+class Scope:
+    """What names mean in one model, and what was noticed while reading it."""
+
+    def __init__(self, compartments: Iterable[str] = (), others: Iterable[str] = (), index: str | None = None) -> None:
+        self.compartments = Names(compartments)
+        self.names = Names([*self.compartments.declared, *others])
+        self.index = index  # the letter that counts a map's steps
+        self.constants: set[str] = set()  # the names known not to change with time
+        self.functions: dict[str, Callable[[list[Expr], int | None], Expr]] = {}
+        self.notices: list[Notice] = []
+        self.numerals: dict[str, int | None] = {}  # each number as typed, with its first line
+        self._readings: dict[tuple[str, str], tuple[str, ...]] = {}
+
+    def notice(self, code: str, message: str, line: int | None) -> None:
+        if len(self.notices) < 20:
+            self.notices.append(Notice(code, message if line is None else f"line {line}: {message}"))
+
+    def is_step(self, run: str) -> bool:
+        return self.index is not None and run in (self.index, "n") and run not in self.names.declared
+
+    def function(self, run: str) -> str | None:
+        name = SYNONYMS.get(run.lower(), run.lower())
+        return name if name in FUNCTIONS and (run == name or not self.names.matches(run)) else None
+
+    def read(self, run: str, following: str, line: int | None) -> tuple[str, ...]:
+        """The factors of a run of letters. `following` is the next sign, which may make the last a function or e."""
+        key = run, following if following in ("(", "^") else ""
+        if key not in self._readings:
+            self._readings[key] = self._only_reading(*key, line)
+        return self._readings[key]
+
+    def _only_reading(self, run: str, following: str, line: int | None) -> tuple[str, ...]:
+        if len(run) > limits.NAME_LENGTH:
+            raise ModelError(f"'{shown(run)}' is over {limits.NAME_LENGTH} letters long, the limit. Shorten it.", line)
+        name = spelled(run)
+        if name in self.names.declared or name in ("t", "pi"):
+            return (name,)
+        if self.is_step(run):
+            return ("t",)
+        if following == "(" and name.lower() in _ELSEWHERE:
+            raise ModelError(f"There is no function {name}. Write it as {_ELSEWHERE[name.lower()]}.", line)
+        readings = self._splits(run, following)
+        if len(readings) > 1:
+            first, second = ("*".join(reading).replace(EULER, "e") for reading in readings)
+            raise ModelError(f"'{run}' could be {first} or {second}. Write the one you mean.", line)
+        if not readings or self._misspelt(name, readings[0]):
+            raise self._unknown(run, following, line)
+        return readings[0]
+
+    def _splits(self, run: str, following: str) -> list[tuple[str, ...]]:
+        """Up to two readings, built from the right."""
+        tails: dict[int, list[tuple[str, ...]]] = {len(run): [()]}
+        for start in reversed(range(len(run))):
+            if start and not run[start].isalpha():
+                continue
+            found = (
+                (name, *tail)
+                for stop, known in tails.items()
+                for name in self._factors(run[start:stop], following if stop == len(run) else "")
+                for tail in known
+            )
+            if readings := list(islice(found, 2)):
+                tails[start] = readings
+        return tails.get(0, [])
+
+    def _factors(self, part: str, following: str) -> list[str]:
+        if part.endswith("_"):
+            return [name for name in [spelled(part)] if name in self.names.declared]
+        if found := self.names.matches(part):
+            return found
+        if part in ("t", "pi", "π"):
+            return [spelled(part)]
+        if part == "e" and following == "^":
+            return [EULER]
+        if following == "(" and part.islower() and (function := self.function(part)):
+            return [function + "("]
+        if self.index and part.endswith(self.index) and len(part) > 1:
+            found = self.names.matches(part[:-1].removesuffix("_"))
+            return [name for name in found if part[-2] == "_" or name not in self.constants]
+        return []
+
+    def _misspelt(self, name: str, reading: tuple[str, ...]) -> bool:
+        """Whether a word splits only by chance, as mu does into m*u and gama into g*a*m*a."""
+        if len(reading) == 1:
+            return False
+        if name in GREEK.values() or name in FUNCTIONS:
+            return True
+        near = self.names.nearest(name, 0.8) if len(name) > 3 and len("".join(reading)) == len(reading) else None
+        return near is not None
+
+    def _unknown(self, run: str, following: str, line: int | None) -> ModelError:
+        name = spelled(run)
+        stem = re.fullmatch(r"(.*\D)([23])", run)
+        if self.function(run):
+            return ModelError(f"{run} needs its argument in brackets. Write {run}(x), or {run}(x)^2 for a power.", line)
+        if name == "e":
+            remedy = "Give it a value, or write e^(x) or exp(x) for the exponential."
+        elif name == "dt":
+            remedy = "A derivative can stand only on the left of '='. Write out its right side here."
+        elif stem and self.compartments.matches(stem[1]):
+            remedy = f"For a power write {stem[1]}^{stem[2]}; otherwise give it a value."
+        elif suggestion := self.names.suggestion(run):
+            remedy = f"{suggestion}Otherwise give it a value, as in {name} = 1."
+        elif following == "(":
+            remedy = f"Give it a value, or use one of the functions {', '.join(FUNCTIONS)}."
+        else:
+            remedy = f"Give it a value, as in {name} = 1, or an equation."
+        return ModelError(f"'{run}' is not defined. {remedy}", line)

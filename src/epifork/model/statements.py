@@ -1,0 +1,189 @@
+"""Logical lines to statements: what each one declares, with its right side still unread."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from dataclasses import dataclass, field
+
+from epifork.model import limits
+from epifork.model.errors import ModelError
+from epifork.model.lines import Piece, too_many_statements
+from epifork.model.names import NAME, shown, spelled
+
+KEYWORDS = ("infected", "new infections", "vary", "uncertain", "period", "claim")
+_KEYWORD = re.compile(r"(infected|new[ _-]*infections?|vary|uncertain|period|claim)\s*:", re.IGNORECASE)
+_EVENT = re.compile(r"(every|at)\b(?!\s*(?:->|=|'))([^:]*):", re.IGNORECASE)
+_FLOW = re.compile(rf"(?:({NAME})\s*)?-{{1,2}}>\s*(?:({NAME})\s*)?:")
+_EQUALS = re.compile(r"(?<![<>!=])[-+*/:]?=(?!=)")
+_LABEL = re.compile(r"\(\d[\d.]*[a-z]?\)\.?|\.")  # an equation's number, or a full stop on its own
+_OF_T = r"(?:\(t\))?"
+_DERIVATIVES = [
+    re.compile(rf"({NAME})(?:\(t\)'|(?:'|\^\{{'\}}|\^')(_\w+|\d+)?{_OF_T})"),
+    re.compile(rf"d({NAME}){_OF_T}/dt"),
+    re.compile(rf"\(\(d({NAME}){_OF_T}\)/\(dt\)\)"),
+    re.compile(rf"(?:d/dt|\(d/dt\)|\(\(d\)/\(dt\)\))\(?({NAME}){_OF_T}\)?"),
+]
+_STEPS = [
+    re.compile(rf"({NAME})(?:_?[\[(]|\^[({{])([a-z])\+1[\])}}]"),
+    re.compile(rf"({NAME}?)_?([ntk])\+1"),
+]
+_INITIAL = re.compile(rf"({NAME})[\[(](?:t=)?0[\])]")
+_VALUE = re.compile(rf"({NAME})(?:[\[(]({NAME}(?:,{NAME})*)[\])])?")
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`left operator right`."""
+
+    left: Piece
+    operator: str
+    right: Piece
+
+    @property
+    def target(self) -> str:
+        return "".join(self.left.text.split())
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A name and its right side. `arguments` are those of `f(S, I) = ...`, or the n of `S[n+1] = ...`."""
+
+    name: str
+    right: Piece
+    line: int | None
+    arguments: tuple[str, ...] = ()
+
+
+@dataclass
+class Statements:
+    """A model's statements, sorted by kind."""
+
+    derivatives: list[Declaration] = field(default_factory=list)
+    steps: list[Declaration] = field(default_factory=list)
+    values: list[Declaration] = field(default_factory=list)
+    initial: list[Declaration] = field(default_factory=list)
+    flows: list[tuple[str | None, str | None, Piece]] = field(default_factory=list)
+    pulses: list[tuple[Piece, list[Assignment]]] = field(default_factory=list)
+    changes: list[tuple[Piece, list[Assignment]]] = field(default_factory=list)
+    keyed: dict[str, list[Piece]] = field(default_factory=lambda: {keyword: [] for keyword in KEYWORDS})
+    moving: list[tuple[str, int | None]] = field(default_factory=list)  # compartments, as they appear
+
+
+def sort_statements(lines: list[Piece]) -> Statements:
+    found, count = Statements(), 0
+    for line in lines:
+        parts = [part for part in line.statements() if not _LABEL.fullmatch(part.text)]
+        count += len(parts)
+        if count > limits.STATEMENTS:
+            raise too_many_statements(line.line)
+        owned: list[list[Piece]] = []  # a keyword owns the statements after it, up to the next keyword
+        for part in map(_without_full_stop, parts):
+            if _KEYWORD.match(part.text) or _EVENT.match(part.text):
+                owned.append([part])
+            elif owned:
+                owned[-1].append(part)
+            else:
+                _add_statement(found, part)
+        for first, *rest in owned:
+            _add_keyword(found, first, rest)
+    return found
+
+
+def _without_full_stop(part: Piece) -> Piece:
+    return part.cut(0, -1) if part.text.endswith(".") and not part.text.endswith("..") else part
+
+
+def _add_keyword(found: Statements, first: Piece, rest: list[Piece]) -> None:
+    keyword = _KEYWORD.match(first.text)
+    match = keyword or _EVENT.match(first.text)
+    assert match
+    word = "new infections" if match[1].lower().startswith("new") else match[1].lower()
+    parts = [part for part in (first.cut(match.end()), *rest) if part.text]
+    if not parts:
+        raise ModelError(f"Nothing follows '{shown(match[0])}'. Complete the line, or remove it.", first.line)
+    if word == "claim":
+        found.keyed[word].append(Piece(", ".join(part.text for part in parts), first.line))
+    elif keyword:
+        found.keyed[word] += parts
+    else:
+        events = found.pulses if word == "every" else found.changes
+        events.append((first.cut(*match.span(2)), [assignment(part) for part in parts]))
+
+
+def assignment(part: Piece, example: str = "beta = 2") -> Assignment:
+    match = _EQUALS.search(part.text)
+    if not match or not match.start():
+        raise ModelError(f"'{shown(part.text)}' is not a statement. Write one such as {example}.", part.line)
+    return Assignment(part.cut(0, match.start()), match[0].lstrip(":"), part.cut(match.end()))
+
+
+def _add_statement(found: Statements, part: Piece) -> None:
+    if flow := _FLOW.match(part.text):
+        source, target = (name and spelled(name) for name in flow.groups())
+        if source == target:
+            raise ModelError(
+                "A flow needs two different ends. Write S -> I: rate, -> S: rate or I ->: rate.", part.line
+            )
+        found.flows.append((source, target, part.cut(flow.end())))
+        found.moving += [(name, part.line) for name in (source, target) if name]
+        return
+    _refuse_lookalikes(part)
+    statement = assignment(part, "S' = -beta*S*I or beta = 2")
+    left, right = statement.target, statement.right
+    if statement.operator != "=":
+        message = f"'{statement.operator}' belongs to a pulse or a change. Put it on the line of 'every T:' or 'at T:'."
+        raise ModelError(message, part.line)
+    if match := _first_match(_DERIVATIVES, left):
+        name = spelled("".join(filter(None, match.groups())))
+        found.derivatives.append(Declaration(name, right, part.line))
+        found.moving.append((name, part.line))
+    elif match := _first_match(_STEPS, left):
+        found.steps.append(Declaration(spelled(match[1].rstrip("_") or "_"), right, part.line, (match[2],)))
+        found.moving.append((found.steps[-1].name, part.line))
+    elif re.search(r"\w\s+\w", statement.left.text):
+        raise _unreadable(statement)
+    elif match := _INITIAL.fullmatch(left):
+        found.initial.append(Declaration(spelled(match[1]), right, part.line))
+    elif match := _VALUE.fullmatch(left):
+        arguments = tuple(spelled(match[2]).split(",")) if match[2] else ()
+        found.values.append(Declaration(spelled(match[1]), right, part.line, arguments))
+    else:
+        raise _unreadable(statement)
+
+
+def _first_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | None:
+    return next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
+
+
+def _refuse_lookalikes(part: Piece) -> None:
+    head = part.text.partition("=")[0]
+    if "->" in head:
+        message = "A flow has one name or none at each end, then a colon and its rate. Write S -> I: beta*S*I."
+    elif ":" in head.removesuffix(":") or ("=" not in part.text and ":" in head):
+        word = shown(head.partition(":")[0])
+        near = difflib.get_close_matches(word.lower(), [*KEYWORDS, "title"], 1)
+        remedy = f"Did you mean '{near[0]}:'?" if near else f"They are title, {', '.join(KEYWORDS)}, every T and at T."
+        message = f"'{word}:' is not a keyword here. {remedy}"
+    elif word_match := re.match(r"(?i)(title|infected|vary|uncertain|period|claim|every|at)\s+\w", head):
+        message = f"A colon is missing after '{word_match[1]}'. Write as in 'infected: I' or 'every T: S = 0.5*S'."
+    elif re.match(r"t\s*(!=|=\s*[nk](?![a-z]{2}))", part.text):
+        message = "Conditions on t are not written beside equations. Write a pulse as 'every T: S = (1 - p)*S'."
+    else:
+        return
+    raise ModelError(message, part.line)
+
+
+def _unreadable(statement: Assignment) -> ModelError:
+    left = statement.target
+    if "''" in left or re.match(r"\(*d\^", left):
+        remedy = "Write a second derivative as two equations: x' = v and v' = ..."
+    elif re.search(r"\+[)}]*$", left) or left.startswith(("Δ", "Delta")):
+        remedy = "A jump belongs on the line of its pulse, after 'every T:'."
+    elif re.search(r"/\(?d", left):
+        remedy = "A derivative stands alone on the left, and time is called t: dS/dt = ..."
+    elif re.search(r"\^|\*", left):
+        remedy = "A name cannot hold a superscript or a star. Use a subscript, as in beta_h."
+    else:
+        remedy = "Write S' = ..., S[n+1] = ..., S(0) = ... or name = ..."
+    return ModelError(f"'{shown(statement.left.text)}' cannot stand left of '='. {remedy}", statement.left.line)
