@@ -98,6 +98,19 @@ class Model:
     source: str = field(default="", compare=False)  # the text as typed; empty once anything has changed
     notices: tuple[Notice, ...] = field(default=(), compare=False)
 
+    def __repr__(self) -> str:
+        title = f" {shown(self.title)!r}" if self.title else ""
+        infected = f"; infected {listed(self.infected, 10)}" if self.infected else ""
+        values = "; " + listed([f"{name} = {value:g}" for name, value in self.values], 12) if self.values else ""
+        return f"<Model{title} ({self.kind}): {listed(self.compartments, 10)}{infected}{values}>"
+
+    @property
+    def text(self) -> str:
+        """The model as it was typed or, once anything has changed, written in the plain language."""
+        from epifork.model.writer import model_text  # the writer imports this module
+
+        return self.source or model_text(self)
+
     @property
     def parameters(self) -> dict[str, float]:
         return dict(self.values)
@@ -136,11 +149,15 @@ class Model:
                 parameters[name] = finite_number(name, value)
             else:
                 initial[name[:-3]] = number(finite_number(name, value))
-        order = [name for name in initial if initial[name].op == "num" and name not in dict(self.initial)]
-        ordered = tuple((name, initial[name]) for name in dict.fromkeys([*order, *initial]))
-        changed = replace(self, values=tuple(parameters.items()), initial=ordered, source="")
-        changed.__dict__.update(kind=self.kind, _times=self._times)  # values change neither
-        for role, time in self._times:
+        had = dict(self.initial)
+        ordered = sorted(initial.items(), key=lambda pair: pair[0] in had)  # new ones first: others may use them
+        changed = replace(self, values=tuple(parameters.items()), initial=tuple(ordered), source="")
+        if initial != had or any(value.op != "num" for value in initial.values()):
+            changed.check_initial({})
+            kept = (notice for notice in self.notices if notice.code != "negative-initial-value")
+            changed = replace(changed, notices=(*kept, *changed.negative_starts()))
+        changed.__dict__.update(kind=self.kind, times=self.times)  # values change neither
+        for role, time in self.times:
             changed.check_time(role, time)
         return changed
 
@@ -160,7 +177,7 @@ class Model:
         return parameters.find(name, "parameter", line)
 
     @cached_property
-    def _times(self) -> list[tuple[str, Expr]]:
+    def times(self) -> list[tuple[str, Expr]]:
         """Every delay, period and moment, each with its role."""
         events = [value for event in (*self.pulses, *self.changes) for _, value in event.assignments]
         roots = [*self.equations, *(body for _, body in self.definitions), *events]
@@ -186,6 +203,11 @@ class Model:
         for name, value in self.initial_state.items():
             if not math.isfinite(value):
                 raise ModelError(f"{name}(0) is not a finite number. Correct what it is made of.", lines.get(name))
+
+    def negative_starts(self) -> list[Notice]:
+        negative = [f"{name}(0) = {value:g}" for name, value in self.initial_state.items() if value < 0]
+        message = f"A compartment starts below zero: {listed(negative)}. Check the initial values."
+        return [Notice("negative-initial-value", message)] if negative and self.infected else []
 
 
 def finite_number(name: str, value: Any) -> float:

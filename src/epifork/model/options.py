@@ -11,6 +11,7 @@ from epifork.model.model import Model, Range, finite_number
 from epifork.model.names import Names, shown, spelled
 from epifork.model.parser import read_infected
 from epifork.model.quantities import add_range, read_constant, read_ranges
+from epifork.model.slips import with_slips
 from epifork.model.statements import assignment
 
 
@@ -52,4 +53,4 @@ def with_infected(model: Model, names: Sequence[str] | str) -> Model:
     for name, _ in model.new_infections:
         if infected and name not in infected:
             raise ModelError(f"New infections enter {name}, so it must be infected. Add it, or change that line.")
-    return replace(model, infected=infected, source="")
+    return with_slips(replace(model, infected=infected, source=""))

@@ -11,13 +11,14 @@ from graphlib import CycleError, TopologicalSorter
 from epifork.model import limits, numerals
 from epifork.model.claims import read_claim
 from epifork.model.errors import ModelError
-from epifork.model.expr import Expr, fold, names, node, symbol, walk
+from epifork.model.expr import Expr, fold, names, node, number, symbol, walk
 from epifork.model.grammar import read_expression
 from epifork.model.lines import Piece, logical_lines
 from epifork.model.model import Assignments, Change, Flow, Model, Pulse
 from epifork.model.names import NAME, Names, listed, loose, shown
-from epifork.model.quantities import finite_value, folded, read_ranges
+from epifork.model.quantities import finite_value, read_ranges
 from epifork.model.scope import Scope
+from epifork.model.slips import with_slips
 from epifork.model.statements import Assignment, Declaration, Statements, assignment, sort_statements
 from epifork.model.tokens import NEXT
 
@@ -31,7 +32,7 @@ def parse(text: str) -> Model:
     if not isinstance(text, str):
         raise ModelError(f"parse takes a model's text, not {type(text).__name__}. To read a file, use load.")
     title, lines = logical_lines(text)
-    return replace(_Assembly(sort_statements(lines)).model(), title=title, source=text)
+    return with_slips(replace(_Assembly(sort_statements(lines)).model(), title=title, source=text))
 
 
 class _Assembly:
@@ -219,7 +220,7 @@ class _Assembly:
             if name in values:
                 raise ModelError(f"{name}(0) is already given on line {lines[name]}. Keep one of the two.", item.line)
             value = self.expression(item.right, "initial")
-            values[name], lines[name] = value if names([value]) else folded(value), item.line
+            values[name], lines[name] = value if names([value]) else number(finite_value(value, item.right)), item.line
         uses = {name: names([value]) for name, value in zip(values, model.expand(values.values()), strict=True)}
         order = _in_order(uses, lines, "Give one of these initial values as a number.")
         initial = tuple((name, values[name]) for name in order)

@@ -19,7 +19,7 @@ _EQUALS = re.compile(r"(?<![<>!=])[-+*/:]?=(?!=)")
 _LABEL = re.compile(r"\(\d[\d.]*[a-z]?\)\.?|\.")  # an equation's number, or a full stop on its own
 _OF_T = r"(?:\(t\))?"
 _DERIVATIVES = [
-    re.compile(rf"({NAME})(?:\(t\)'|(?:'|\^\{{'\}}|\^')(_\w+|\d+)?{_OF_T})"),
+    re.compile(rf"({NAME})(?:\(t\)'|\^?'(_\w+|\d+)?{_OF_T})"),
     re.compile(rf"d({NAME}){_OF_T}/dt"),
     re.compile(rf"\(\(d({NAME}){_OF_T}\)/\(dt\)\)"),
     re.compile(rf"(?:d/dt|\(d/dt\)|\(\(d\)/\(dt\)\))\(?({NAME}){_OF_T}\)?"),
@@ -134,7 +134,7 @@ def _add_statement(found: Statements, part: Piece) -> None:
     if statement.operator != "=":
         message = f"'{statement.operator}' belongs to a pulse or a change. Put it on the line of 'every T:' or 'at T:'."
         raise ModelError(message, part.line)
-    if match := _first_match(_DERIVATIVES, left):
+    if match := _first_match(_DERIVATIVES, left.replace("{", "(").replace("}", ")")):
         name = spelled("".join(filter(None, match.groups())))
         found.derivatives.append(Declaration(name, right, part.line))
         found.moving.append((name, part.line))
