@@ -1,0 +1,1 @@
+"""Machine code for expressions and their derivatives, and time stepping."""

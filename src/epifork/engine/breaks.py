@@ -1,0 +1,101 @@
+"""The times at which the equations change abruptly, which no step may cross."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from epifork.engine.kernel import compiled
+from epifork.engine.system import System
+from epifork.model.calculus import derivative
+from epifork.model.errors import ComputationError
+from epifork.model.expr import COMPARISONS, ONE, TIME, Expr, build, fold, walk
+
+MOST_EVENTS = 20_000_000
+_SAMPLES_PER_RADIAN = 32
+_MOST_ECHOES = 400
+
+
+@lru_cache(maxsize=64)
+def switches(system: System) -> tuple[tuple[Expr, bool], ...]:
+    """Functions of time alone, inner ones first. A break is a zero of one, or with True any whole value."""
+    nodes = walk(system.rhs)
+    timed = fold(nodes, lambda item, args: item is TIME or any(args))
+    found = []
+    for item, has_time, has_state in zip(nodes, timed, system.involves_state(nodes), strict=True):
+        if not has_time or has_state:
+            continue
+        if item.op in COMPARISONS or item.op in ("min", "max"):
+            found.append((item.args[0] - item.args[1], False))
+        elif item.op in ("abs", "floor"):
+            found.append((item.args[0], item.op == "floor"))
+        elif item.op == "mod":
+            found.append((item.args[0] / item.args[1], True))
+    return tuple(dict.fromkeys(found))
+
+
+def switching_times(system: System, p: np.ndarray, start: float, end: float) -> np.ndarray:
+    """The breaks from `if`, `min`, `max`, `abs`, `floor` and `mod` of time, between start and end.
+
+    Each function is bisected between the breaks of those inside it. That finds every break of a piecewise
+    linear function; a curved one is sampled first, 32 times a radian of its fastest sine.
+    """
+    edges = np.array([start, end])
+    for function, whole in switches(system):
+        slope = derivative([function], {TIME: ONE})[0]
+        grid = edges
+        if TIME in walk([slope]):
+            phases = [item.args[0] for item in walk([function]) if item.op in ("sin", "cos", "tan")]
+            speeds = _values(system, tuple(derivative(phases, {TIME: ONE})), p, np.linspace(start, end, 9))
+            samples = max(1024, _SAMPLES_PER_RADIAN * (end - start) * np.nanmax(abs(speeds), initial=0))
+            grid = np.union1d(edges, np.linspace(start, end, _counted(samples)))
+        level = build("floor", function) if whole else build("gt", function, function - function)
+        edges = np.union1d(edges, _changes(system, level, p, grid))
+    return edges[1:-1]
+
+
+def _counted(events: float) -> int:
+    if not events <= MOST_EVENTS:
+        raise ComputationError(f"This span holds over {MOST_EVENTS:,} pulses or switches. Ask for a shorter one.")
+    return int(events)
+
+
+def _values(system: System, functions: tuple[Expr, ...], p: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return compiled(functions, (), system.parameters)(np.empty((0, len(times))), p, times)
+
+
+def _changes(system: System, level: Expr, p: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Where the whole number `level` changes, taking it to be monotone within each cell of the grid."""
+    inset = np.minimum(16 * np.spacing(abs(grid).max()), np.diff(grid) / 4)
+    low, high = grid[:-1] + inset, grid[1:] - inset
+    at_low, at_high = (_values(system, (level,), p, ends)[0] for ends in (low, high))
+    on_grid = grid[1:-1][at_high[:-1] != at_low[1:]]
+    counts = np.nan_to_num(abs(at_high - at_low))
+    _counted(counts.sum())
+    cell = np.repeat(np.arange(len(low)), counts.astype(int))
+    if not cell.size:
+        return on_grid
+    wanted = np.arange(cell.size) - np.searchsorted(cell, cell) + 1
+    low, high = low[cell], high[cell]
+    for _ in range(80):
+        middle = (low + high) / 2
+        passed = abs(_values(system, (level,), p, middle)[0] - at_low[cell]) >= wanted
+        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+    return np.concatenate([on_grid, high])
+
+
+def pulse_times(period: float, first: float, start: float, end: float) -> np.ndarray:
+    """The times first, first + period, ... from just before start to just after end."""
+    skipped = max(0.0, np.floor((start - first) / period))
+    return first + period * (skipped + np.arange(_counted(max(0.0, (end - first) / period + 2 - skipped))))
+
+
+def echoes(delays: np.ndarray) -> np.ndarray:
+    """The sums of delays after which a break returns, each time one derivative smoother. The lowest orders first."""
+    delays = np.unique(delays[delays > 0])
+    found = latest = delays
+    for _ in range(7):
+        latest = np.unique(np.add.outer(latest, delays))
+        if len(found) + len(latest) > _MOST_ECHOES:
+            break
+        found = np.union1d(found, latest)
+    return found

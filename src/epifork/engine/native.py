@@ -1,0 +1,55 @@
+"""Numba plumbing: the cached `jit` decorator, and the call into a kernel by its address."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import event
+from numba.extending import intrinsic
+
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile once and keep on disk: beside the package, else in the user's cache, else not at all."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Numba found no folder to write to
+        return numba.njit(**_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, happening: event.Event) -> None:
+        if not self.announced and happening.data["dispatcher"].py_func.__module__.startswith("epifork."):
+            self.announced = True
+            print("epifork: compiling the time steppers. This is done once, after installing.", file=sys.stderr)
+
+    def on_end(self, happening: event.Event) -> None:
+        """Nothing to add: the result follows."""
+
+
+event.register("numba:compile", _Announcer())
+
+
+@intrinsic
+def _call_kernel(context: Any, address: Any, t: Any, x: Any, p: Any, out: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arrays = [
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args[1:], args[1:], strict=True)
+        ]
+        kind = ir.FunctionType(ir.VoidType(), [array.data.type for array in arrays] + [ir.IntType(64)])
+        builder.call(
+            builder.inttoptr(args[0], kind.as_pointer()), [array.data for array in arrays] + [arrays[0].nitems]
+        )
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, t, x, p, out), generate
+
+
+# call_kernel(address, t, x, p, out), inside compiled code only. The arrays must be contiguous.
+call_kernel: Any = _call_kernel

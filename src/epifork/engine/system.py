@@ -1,0 +1,181 @@
+"""A model's equations with the definitions written out, ready to compile and differentiate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from epifork.engine.kernel import Kernel, compiled
+from epifork.model.calculus import derivative
+from epifork.model.expr import COMPARISONS, TIME, ZERO, Expr, build, fold, node, substitute, symbol, walk
+from epifork.model.model import Model
+
+
+@dataclass(frozen=True)
+class Field:
+    """A compiled vector function. Derivatives are taken along directions, one direction to a lane."""
+
+    outputs: tuple[Expr, ...]
+    variables: tuple[Expr, ...]
+    parameters: tuple[Expr, ...]
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return compiled(self.outputs, self.variables, self.parameters)
+
+    @cached_property
+    def tangent(self) -> Field:
+        """The function (x, v) -> (f(x), Df(x) v)."""
+        moves = {item: symbol(f"d{len(self.variables)}:{row}") for row, item in enumerate(self.variables)}
+        outputs = (*self.outputs, *derivative(self.outputs, moves))
+        return Field(outputs, (*self.variables, *moves.values()), self.parameters)
+
+    def jacobian(self, x: np.ndarray, p: np.ndarray, t: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """For x as [variable, point]: the values as [point, output] and the Jacobians as [point, output, variable]."""
+        size, points = x.shape
+        lanes = np.empty((2 * size, points, size))
+        lanes[:size] = x[:, :, None]
+        lanes[size:] = _identity(size)[:, None, :]
+        p = p if p.ndim == 1 else np.repeat(p, size, axis=1)
+        t = np.repeat(t, size) if isinstance(t, np.ndarray) else t
+        out = self.tangent.kernel(lanes.reshape(2 * size, -1), p, t).reshape(2, len(self.outputs), points, size)
+        return out[0, :, :, 0].T, out[1].transpose(1, 0, 2)
+
+
+_identity = lru_cache(maxsize=32)(np.eye)
+
+
+def tangent_start(x: np.ndarray, directions: Sequence[np.ndarray]) -> np.ndarray:
+    """The input of a tangent taken once for each direction. The last block of its output is D^k f(x)[directions]."""
+    start = x
+    for direction in directions:
+        start = np.concatenate([start, direction, np.zeros((len(start) - len(x), x.shape[1]))])
+    return start
+
+
+@dataclass(frozen=True)
+class System:
+    """`rhs` is the derivative of the states, or their next value. `jump` is their value after the pulses.
+
+    `jump` reads one switch for each pulse, so that it serves any of them that fall together.
+    """
+
+    states: tuple[Expr, ...]
+    parameters: tuple[Expr, ...]
+    rhs: tuple[Expr, ...]
+    discrete: bool = False
+    jump: tuple[Expr, ...] = ()
+    pulses: tuple[tuple[Expr, Expr], ...] = ()  # (period, start)
+    period: Expr | None = None  # of the forcing, where the user stated it
+
+    @cached_property
+    def lags(self) -> tuple[Expr, ...]:
+        return tuple(item for item in walk(self.rhs, stop=lambda item: item.op == "lag") if item.op == "lag")
+
+    @cached_property
+    def lag_sources(self) -> np.ndarray:
+        return np.array([self.states.index(lag.args[0]) for lag in self.lags], dtype=np.int64)
+
+    @cached_property
+    def autonomous(self) -> bool:
+        return not self.pulses and TIME not in walk(self.rhs)
+
+    @cached_property
+    def discontinuous(self) -> bool:
+        """Whether the right-hand side can jump as the state crosses a threshold."""
+        steps = [item for item in walk(self.rhs) if item.op in COMPARISONS or item.op in ("floor", "mod")]
+        return any(self.involves_state(steps))
+
+    @cached_property
+    def field(self) -> Field:
+        """The right-hand side, as a function of the states and then the delayed values."""
+        return Field(self.rhs, self.states + self.lags, self.parameters)
+
+    @cached_property
+    def jump_field(self) -> Field:
+        return Field(self.jump, self.states, self.parameters + tuple(map(_switch, range(len(self.pulses)))))
+
+    @cached_property
+    def tangent(self) -> System:
+        """The system together with its variational equations."""
+        moves = {item: symbol(f"d{len(self.states)}:{row}") for row, item in enumerate(self.states)}
+        return replace(
+            self,
+            states=(*self.states, *moves.values()),
+            rhs=(*self.rhs, *derivative(self.rhs, moves)),
+            jump=(*self.jump, *derivative(self.jump, moves)),
+        )
+
+    def delays(self, p: np.ndarray) -> np.ndarray:
+        """Each lag's delay as [lag, lane], for p as [parameter, lane]."""
+        return self.constants(tuple(lag.args[1] for lag in self.lags), p)
+
+    def constants(self, expressions: tuple[Expr, ...], p: np.ndarray) -> np.ndarray:
+        """Expressions in the parameters as [expression, lane], for p as [parameter, lane]."""
+        if all(item in self.parameters for item in expressions):
+            return p[[self.parameters.index(item) for item in expressions]]
+        return compiled(expressions, (), self.parameters)(np.empty((0, p.shape[1])), p)
+
+    def involves_state(self, roots: Iterable[Expr]) -> list[bool]:
+        states = set(self.states)
+        return fold(roots, lambda item, args: item in states or any(args))
+
+    def restricted(self, absent: tuple[int, ...]) -> System:
+        """The system with these states held at zero. Terms such as S*I/N vanish, even where N does."""
+        return _restricted(self, absent)
+
+
+@lru_cache(maxsize=64)
+def _restricted(system: System, absent: tuple[int, ...]) -> System:
+    zeros = {system.states[row]: ZERO for row in absent}
+
+    def restrict(roots: tuple[Expr, ...]) -> tuple[Expr, ...]:
+        return tuple(substitute((ZERO if row in absent else item for row, item in enumerate(roots)), zeros))
+
+    return replace(system, rhs=restrict(system.rhs), jump=restrict(system.jump))
+
+
+def _switch(pulse: int) -> Expr:
+    return symbol(f"pulse:{pulse}")
+
+
+def system_of(model: Model) -> System:
+    """The model's System. Models that differ only in their values share one, and so its machine code."""
+    fields = model.compartments, model.equations, model.discrete
+    blank = tuple((name, 0.0) for name, _ in model.values)
+    return _system_of(Model(*fields, blank, model.definitions, pulses=model.pulses, period=model.period))
+
+
+@lru_cache(maxsize=64)
+def _system_of(model: Model) -> System:
+    states = tuple(map(symbol, model.compartments))
+    return System(
+        states=states,
+        parameters=tuple(map(symbol, model.parameters)),
+        rhs=tuple(model.expand(model.equations)),
+        discrete=model.discrete,
+        jump=tuple(model.expand(_jump(model, state) for state in states)) if model.pulses else (),
+        pulses=tuple((*model.expand([pulse.period]), *model.expand([pulse.start])) for pulse in model.pulses),
+        period=model.period and model.expand([model.period])[0],
+    )
+
+
+def _jump(model: Model, state: Expr) -> Expr:
+    """Pulses that fall together all see the state before them, and their changes add."""
+    value, changed = state, ZERO
+    for index, pulse in enumerate(model.pulses):
+        if (new := dict(pulse.assignments).get(state.value)) is not None:
+            value = node("if", _switch(index), build("if", changed, value + (new - state), new), value)
+            changed = changed + _switch(index)
+    return value
+
+
+def parameter_vector(model: Model) -> np.ndarray:
+    return np.array([value for _, value in model.values], dtype=float)
+
+
+def initial_vector(model: Model) -> np.ndarray:
+    return np.array(list(model.initial_state.values()), dtype=float)
