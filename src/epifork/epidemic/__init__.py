@@ -1,0 +1,1 @@
+"""The disease-free solution, R0, sensitivity and critical values."""

@@ -1,0 +1,269 @@
+"""Which terms of the equations are new infections, judged as they are written."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from epifork.model.errors import Undefined
+from epifork.model.expr import ONE, ZERO, Expr, evaluate, fold, node, symbol, total, walk
+from epifork.model.model import Model
+
+_MOST_TERMS = 200_000
+
+
+@dataclass(frozen=True)
+class Term:
+    """sign * product(factors) / product(divisors)."""
+
+    sign: int
+    factors: tuple[Expr, ...]
+    divisors: tuple[Expr, ...] = ()
+
+    def expression(self) -> Expr:
+        product = self.factors[0] if self.factors else ONE
+        for factor in self.factors[1:]:
+            product = node("mul", product, factor)
+        for divisor in self.divisors:
+            product = node("div", product, divisor)
+        return product if self.sign > 0 else node("neg", product)
+
+
+@dataclass
+class Infections:
+    """What a model's equations say about contact. Expressions keep the user's definitions."""
+
+    terms: dict[str, Expr] = field(default_factory=dict)  # infected compartment -> its new infections
+    sources: dict[str, set[str]] = field(default_factory=dict)  # -> the uninfected compartments in contact
+    transitions: dict[str, list[Term]] = field(default_factory=dict)  # -> its other inflows
+    implied: bool = False  # some susceptibles have no compartment of their own
+
+
+def new_infections(model: Model) -> dict[str, Expr]:
+    """Each infected compartment's new infections: the user's list, or else the default. Raises Undefined if none."""
+    terms = dict(model.new_infections) or infections_of(model).terms
+    if not terms:
+        raise Undefined(
+            "no-new-infections",
+            "No inflow to an infected compartment grows with contact between the infected and the uninfected, so R0 "
+            f"needs a line such as 'new infections: {model.infected[0]} = ...' that lists the terms to count.",
+        )
+    return terms
+
+
+@lru_cache(maxsize=32)
+def infections_of(model: Model) -> Infections:
+    return _Reader(model).read()
+
+
+class _Reader:
+    """A contact is a product that vanishes with the infected and has a factor that stands for the uninfected.
+
+    A sum is multiplied out only where the product does not qualify as a whole, so (1 - I) and (1 - u*M) stay factors.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.infected = frozenset(model.infected)
+        self.definitions = dict(model.definitions)
+        self.known: dict[Expr, frozenset[str]] = {symbol(name): frozenset([name]) for name in model.compartments}
+        for name, body in model.definitions:
+            self.known[symbol(name)] = self.states(body)
+        self.raisers: dict[Expr, frozenset[str]] = {}
+        self.clear: dict[Expr, bool] = {}
+        # Shapes are judged at a generic point, so that a parameter that happens to be 0 hides nothing.
+        self.values = {name: value or 0.37 for name, value in model.values} | {"t": 0.123}
+        initial = model.initial_state
+        size = max([*(abs(initial[name]) for name in initial if name not in self.infected), 0.0]) or 0.3
+        self.free = {name: 0.0 if name in self.infected else initial[name] or size / 7 for name in initial}
+        self.trace = self.free | dict.fromkeys(self.infected, 1e-7 * size)
+        self.crowding: set[frozenset[str]] = set()
+
+    def read(self) -> Infections:
+        equations = dict(zip(self.model.compartments, self.model.equations, strict=True))
+        for name in equations.keys() - self.infected:
+            self.note_crowding(name, equations[name])
+        found = Infections()
+        for name in self.model.infected:
+            contacts, standing, found.transitions[name] = [], [], []
+            pending = self.terms(equations[name])[::-1]
+            for _ in range(_MOST_TERMS):
+                if not pending:
+                    break
+                term = pending.pop()
+                if not self.states(term.expression()):
+                    continue
+                vanishes = any(map(self.vanishes, term.factors))
+                partners = frozenset[str]().union(*map(self.uninfected_in, term.factors))
+                pool = any(self.is_pool(factor, term, name) for factor in term.factors)
+                if vanishes and (partners or pool) and self.is_inflow(term):
+                    contacts.append(term.expression())
+                    found.sources.setdefault(name, set()).update(partners)
+                    found.implied |= pool and not partners
+                elif parts := self.multiplied_out(term):
+                    pending += parts[::-1]
+                elif vanishes and self.is_inflow(term):
+                    found.transitions[name].append(term)
+                elif not vanishes and partners:
+                    standing.append(term.expression())
+            if standing and self.vanishes(total(standing)) and self.value(total(standing), self.trace) > 0:
+                contacts.append(total(standing))  # S - S*exp(-beta*I)
+            if contacts:
+                found.terms[name] = total(contacts)
+        return found
+
+    def states(self, root: Expr) -> frozenset[str]:
+        for item in walk([root], stop=self.known.__contains__):
+            if item not in self.known:
+                self.known[item] = frozenset[str]().union(*(self.known[arg] for arg in item.args))
+        return self.known[root]
+
+    def value(self, root: Expr, state: dict[str, float]) -> float:
+        return evaluate(self.model.expand([root]), self.values | state)[0]
+
+    def opened(self, item: Expr) -> Expr:
+        """What a definition stands for, if that involves the state."""
+        while self.states(item):
+            if item.value in self.definitions:
+                item = self.definitions[item.value]
+            elif item.op == "lag" and (expanded := self.model.expand([item])[0]) is not item:
+                item = expanded
+            else:
+                break
+        return item
+
+    def terms(self, root: Expr) -> list[Term]:
+        """The summands of an expression, each split into factors."""
+        found, pending = [], [(1, root)]
+        while pending:
+            sign, item = pending.pop()
+            if (body := self.opened(item)).op in ("add", "sub"):
+                pending += [(sign if body.op == "add" else -sign, body.args[1]), (sign, body.args[0])]
+            elif body.op == "neg":
+                pending.append((-sign, body.args[0]))
+            elif body is not ZERO:
+                found.append(self.product(sign, item))
+        return found
+
+    def product(self, sign: int, root: Expr) -> Term:
+        factors, divisors, pending = [], [], [root]
+        while pending:
+            item = pending.pop()
+            body = self.opened(item)
+            if body.op == "mul":
+                pending += body.args[::-1]
+            elif body.op in ("div", "neg"):
+                sign *= -1 if body.op == "neg" else 1
+                divisors += body.args[1:]
+                pending.append(body.args[0])
+            else:
+                factors.append(item)
+        return Term(sign, tuple(factors), tuple(divisors))
+
+    def is_sum(self, factor: Expr) -> bool:
+        return bool(self.states(factor)) and self.opened(factor).op in ("add", "sub")
+
+    def multiplied_out(self, term: Term) -> list[Term]:
+        sums = [factor for factor in term.factors if self.is_sum(factor)]
+        if not sums or all(map(self.vanishes, sums)) and not any(self.states(item) - self.infected for item in sums):
+            return []
+        chosen = next((factor for factor in sums if not self.vanishes(factor)), sums[0])
+        at = term.factors.index(chosen)
+        return [
+            replace(
+                term,
+                sign=term.sign * part.sign,
+                factors=term.factors[:at] + part.factors + term.factors[at + 1 :],
+                divisors=term.divisors + part.divisors,
+            )
+            for part in self.terms(chosen)
+        ]
+
+    def vanishes(self, factor: Expr) -> bool:
+        """Whether it is zero when nobody is infected."""
+        if factor not in self.clear:
+            self.clear[factor] = bool(self.states(factor) & self.infected) and self.value(factor, self.free) == 0
+        return self.clear[factor]
+
+    def is_inflow(self, term: Term) -> bool:
+        """By the written sign, turned by any constant that is negative and by a pool written as (I - 1)."""
+        sign = term.sign
+        for factor in term.factors:
+            if not self.states(factor):
+                sign *= -1 if evaluate(self.model.expand([factor]), self.model.parameters | {"t": 0.123})[0] < 0 else 1
+            elif self.is_sum(factor):
+                sign *= self.pool_sign(factor) or (-1 if all(part.sign < 0 for part in self.terms(factor)) else 1)
+        return sign > 0
+
+    def uninfected_in(self, factor: Expr) -> frozenset[str]:
+        """The uninfected compartments that a factor grows with. A sum must grow with them in every part."""
+        if factor not in self.raisers:
+            self.raisers[factor] = self.find_uninfected(factor)
+        return self.raisers[factor]
+
+    def find_uninfected(self, factor: Expr) -> frozenset[str]:
+        candidates, body = self.states(factor) - self.infected, self.opened(factor)
+        if not candidates or body.op in ("sym", "lag"):
+            return candidates
+        if self.is_sum(factor) and not self.pool_sign(factor):
+            parts = self.terms(factor)
+            each = [frozenset[str]().union(*map(self.uninfected_in, part.factors)) for part in parts]
+            if not self.vanishes(factor) or all(map(self.vanishes, (part.expression() for part in parts))):
+                whole = all(each) and all(part.sign > 0 for part in parts)
+                return frozenset[str]().union(*each) if whole else frozenset()
+        if body.op == "if":  # either branch may be the one in force
+            branches = [part for branch in body.args[1:] for part in self.terms(branch)]
+            return frozenset[str]().union(*(self.uninfected_in(item) for part in branches for item in part.factors))
+        level = self.value(factor, self.trace)
+        halved = {name: self.value(factor, self.trace | {name: self.trace[name] * 1e-6}) for name in candidates}
+        return frozenset(name for name in candidates if 0 <= halved[name] < 0.5 * level)
+
+    def pool_sign(self, factor: Expr) -> int:
+        """1 for a whole less some compartments, such as (1 - I - R); -1 for its negative; else 0."""
+        parts = self.terms(factor) if self.is_sum(factor) else []
+        if not parts or not self.is_linear(factor) or self.vanishes(factor):
+            return 0
+        signs = {part.sign for part in parts if self.states(part.expression()) & self.infected}
+        whole = [part for part in parts if part.sign not in signs]
+        if len(signs) == 1 and whole and not any(self.states(part.expression()) for part in whole):
+            return -signs.pop()
+        plain = all(len(part.factors) == 1 and not part.divisors for part in parts)  # N - I - R, with N a total
+        return int(plain and -1 in signs)
+
+    def is_linear(self, root: Expr) -> bool:
+        def degree(item: Expr, args: list[float]) -> float:
+            if not self.states(item) or item.op in ("sym", "lag"):
+                return float(bool(self.states(item)))
+            if item.op in ("add", "sub", "neg", "div"):  # I/N counts as a share
+                return args[0] if item.op == "div" else max(args)
+            return sum(args) if item.op == "mul" else math.inf
+
+        return fold(self.model.expand([root]), degree)[0] <= 1
+
+    def is_pool(self, factor: Expr, term: Term, compartment: str) -> bool:
+        """Whether a factor stands for susceptibles who have no compartment, and not for crowding or survival."""
+        body = self.opened(factor)
+        if body.op == "pow" and not self.states(body.args[1]):
+            factor = body.args[0]
+        if not self.pool_sign(factor) or self.states(factor) in self.crowding:
+            return False
+        if [item for item in term.factors if item is not factor] == [symbol(compartment)] and not term.divisors:
+            constants = [part for part in self.terms(factor) if not self.states(part.expression())]
+            return not self.model.discrete and len(constants) == 1  # else a net growth rate, or a chance of surviving
+        return True
+
+    def note_crowding(self, name: str, equation: Expr) -> None:
+        """A factor such as (1 - N/K) that limits the growth of the uninfected limits infected births too."""
+        pending = self.terms(equation)
+        for term in pending:
+            pools = [factor for factor in term.factors if self.pool_sign(factor)]
+            others = [factor for factor in term.factors if factor not in pools]
+            if pools and any(name in self.uninfected_in(item) or self.is_total(item, name) for item in others):
+                if self.is_inflow(term):
+                    self.crowding.update(map(self.states, pools))
+            elif not pools and len(pending) < 200:
+                pending += self.multiplied_out(term)
+
+    def is_total(self, factor: Expr, name: str) -> bool:
+        return self.is_sum(factor) and name in self.states(factor)
