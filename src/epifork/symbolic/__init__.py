@@ -1,0 +1,1 @@
+"""Closed forms and proofs, under a time budget."""

@@ -1,0 +1,92 @@
+"""What the symbolic work returns, and the numbers it is checked against. Importing this does not import SymPy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+# In the order of a report.
+TOPICS = ("disease-free", "r0", "endemic", "stability", "thresholds", "bifurcation", "non-negativity", "sensitivity")
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """One line of mathematics: `name relation expression requires`, as in `a1 = b + w > 0`.
+
+    `name` is plain text such as `R0`, `S*`, `S(t)` or `I'`, and may be empty. `expression` is a SymPy expression or
+    matrix, and `text` is the same in the model language, a matrix being `[[a, b], [c, d]]`. Symbols carry the
+    user's names, or the names of other entries. Neighbouring entries with one `label` belong under one heading.
+    """
+
+    topic: str
+    label: str
+    name: str
+    expression: Any
+    text: str
+    value: Any = None  # at the model's values: a float, nested tuples for a matrix, or None where it varies
+    relation: str = "="  # or "<=", ">=", "<", ">"
+    requires: str = ""  # for an equation or a condition: "= 0", "> 0", ">= 0" or "< 0"
+    holds: bool | None = None  # for a condition, at the model's values
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, (self.name, self.name and self.relation, self.text, self.requires)))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A sentence of an argument, and the formulas that follow it."""
+
+    sentence: str
+    formulas: tuple[Formula, ...] = ()
+
+    def __str__(self) -> str:
+        return "\n    ".join([self.sentence, *map(str, self.formulas)])
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """`verdict` is "proved" if the infection dies out from every non-negative state with the same conserved totals.
+
+    Otherwise it is "unknown", and `reason` says where the argument stopped. `steps` prove elimination or, where
+    `persists` is set, that the infection persists. `condition` is what the argument needs, such as "R0 <= 1".
+    """
+
+    verdict: str = "unknown"
+    condition: str = ""
+    steps: tuple[Step, ...] = ()
+    persists: bool = False
+    reason: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Every closed form that was found in time and agrees with the numbers. `notes` tell what was left out.
+
+    `r0` may use the user's definitions and conserved totals. `r0_text` has only parameters and numbers.
+    `indices` maps each parameter p to (p/R0) dR0/dp. Both R0 and its indices are also among the `entries`.
+    """
+
+    r0: Any = None
+    r0_text: str | None = None
+    indices: Mapping[str, Any] = field(default_factory=dict)
+    entries: tuple[Formula, ...] = ()
+    notes: tuple[str, ...] = ()
+    proof: Proof = field(default_factory=Proof)
+
+    def about(self, topic: str) -> tuple[Formula, ...]:
+        return tuple(entry for entry in self.entries if entry.topic == topic)
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """The numerical results at the model's own values. `r0` is None where R0 is undefined.
+
+    `disease_free` is the Solution that R0 was taken at. The last two hold Solutions and Bifurcations.
+    """
+
+    r0: float | None = None
+    indices: Mapping[str, float] = field(default_factory=dict)
+    disease_free: Any = None
+    solutions: Sequence[Any] = ()
+    bifurcations: Sequence[Any] = ()
