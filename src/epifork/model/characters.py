@@ -10,7 +10,7 @@ from itertools import groupby
 _SIGNS = {
     "-": "‐‑‒–—―−﹘﹣⁃˗➖",
     "'": "′’‘ʹʼ´`‵ˊ‛ꞌ\u0307\u02d9\u0374",
-    "''": '″”“"ʺ\u0308',
+    "''": '″”“"ʺ',
     "*": "·⋅∙•∗⁎∘・･⋆✱\u0387\u2062",
     "×": "✕✖⨯╳",
     "/": "÷∕⁄⧸",
@@ -43,6 +43,8 @@ _SIGNS = {
     "": "\x1a",
 }
 _PLAIN = {character: plain for plain, characters in _SIGNS.items() for character in characters}
+_DECIMAL_DOT = "\ue000"  # holds the place of the dot in 0·5, which some journals print for 0.5
+_PLAIN[_DECIMAL_DOT] = "·"
 _ACCENTS = {"\u0304": "_bar", "\u0305": "_bar", "\u0302": "_hat", "\u0303": "_tilde"}
 
 
@@ -51,6 +53,8 @@ def plain_characters(line: str) -> str:
     if line.isascii() and line.isprintable():
         return line
     parts = []
+    line = re.sub(r"(?<![\w.])(\d{1,9})([¼-¾⅐-⅞])", r"(\1+\2)", line)  # 1½ is not 1 times a half
+    line = re.sub(r"(?<=\d)[·⋅∙](?=\d)(?!10[\^⁰¹²³⁴-⁹⁻⁺])", _DECIMAL_DOT, line)
     for position, group in groupby(filter(lambda pair: pair[1], map(_character, line)), key=lambda pair: pair[0]):
         text = "".join(plain for _, plain in group)
         if position == "<super>":
@@ -58,7 +62,7 @@ def plain_characters(line: str) -> str:
         elif position == "<sub>" and not text.isdigit():
             text = f"_{{{text}}}"
         parts.append(text)
-    return re.sub(r"(?<=\d)\0", " 0 ", "".join(parts)).replace("\0", "")  # 1½ must not pass for 1 times a half
+    return "".join(parts)
 
 
 @lru_cache(maxsize=4096)
@@ -80,5 +84,5 @@ def _character(character: str) -> tuple[str, str]:
         parts = unicodedata.normalize("NFKC", character)
     text = "".join(_PLAIN.get(part, _ACCENTS.get(part, part)) for part in parts)
     if tag == "<fraction>":
-        return "", f"\0({text})"
+        return "", f"({text})"
     return tag if tag in ("<super>", "<sub>") else "", text

@@ -34,7 +34,8 @@ _NUMBER = re.compile(rf"([-+]?)({numerals.WITH_COMMAS}|{numerals.PLAIN})(?:[×*]
 _EXAMPLES = "Write as in 'R0 = 2.5', 'supercritical hopf at tau = 18.48' or 'stable endemic at I = 0.094'."
 
 
-def read_claim(piece: Piece, scope: Scope, parameters: Names) -> Claim:
+def read_claim(piece: Piece, scope: Scope, known: Names) -> Claim:
+    """`known` are the parameters and compartments."""
     piece = Piece(" ".join(piece.text.replace("≈", "=").split()), piece.line)
     if match := re.match(r"[Rr]_?0 ?=", piece.text):
         right = piece.cut(match.end())
@@ -44,11 +45,10 @@ def read_claim(piece: Piece, scope: Scope, parameters: Names) -> Claim:
         return Claim(piece.text, "R0", values=(_stated("R0", right),))
     at = re.search(r"(?i)\bat\b", piece.text)
     subject, qualifier = _subject(piece.cut(0, at.start() if at else None))
-    known = Names([*parameters.declared, *scope.compartments.declared])
     values: dict[str, Stated] = {}
     for part in piece.cut(at.end()).statements() if at else []:
         left, _, right = part.text.partition("=")
-        statement = assignment(Piece(f"{re.sub(r'[*^{} ]+$', '', left)}={right}" if right else left, piece.line))
+        statement = assignment(Piece(f"{left.rstrip('*^{} ')}={right}" if right else left, piece.line))
         name = known.find(statement.target, "parameter or compartment", piece.line)
         if name in values or statement.operator != "=":
             raise ModelError(f"A claim gives {name} one value, with '='. {_EXAMPLES}", piece.line)

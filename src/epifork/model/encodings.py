@@ -56,6 +56,6 @@ def _has_chinese_word(text: str) -> bool:
 
 def _strangeness(text: str) -> float:
     """How many characters outside comments and titles are not mathematics. One that cannot be read counts double."""
-    code = re.sub(r"(?im)(#|^\s{0,9}title).*", "", text[: limits.CHARACTERS])
+    code = re.sub(r"(?im)(#|^\s{0,9}title).*", "", text[: limits.CHARACTERS].replace("\r", "\n"))
     strange = re.findall(r"[^\0-\x7fΑ-ω×]", plain_characters(code))
     return len(strange) + code.count("\ufffd") + 0.5 * ("\ufffd" in text)

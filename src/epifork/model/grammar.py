@@ -7,7 +7,7 @@ from functools import cache, reduce
 from itertools import pairwise
 from typing import Any
 
-from lark import Lark, Token, Transformer, UnexpectedToken
+from lark import Lark, Transformer, UnexpectedToken
 from lark.lexer import Lexer
 
 from epifork.model.errors import ModelError
@@ -15,7 +15,7 @@ from epifork.model.expr import Expr, node, symbol
 from epifork.model.lines import Piece
 from epifork.model.names import shown
 from epifork.model.scope import EULER, Scope
-from epifork.model.tokens import tokens
+from epifork.model.tokens import Token, tokens
 
 _GRAMMAR = """
 ?either: both | either OR both -> binary
@@ -78,5 +78,5 @@ def read_expression(piece: Piece, scope: Scope, place: str = "") -> Expr:
             message = f"'{shown(piece.text[-40:])}' ends too early. Complete it, or remove the last sign."
             raise ModelError(message, piece.line_at(len(piece.text))) from None
         cause = "a name or a number is missing before it" if "ATOM" in error.expected else "it cannot stand there"
-        message = f"Unexpected '{error.token!s}' in '{shown(piece.text)}': {cause}. Correct the expression."
+        message = f"Unexpected '{error.token.word}' in '{shown(piece.text)}': {cause}. Correct the expression."
         raise ModelError(message, error.token.line) from None

@@ -48,6 +48,8 @@ def plain_latex(text: str) -> str:
     if "{" in text or "_(" in text:
         text = text.replace("{,}", ",").replace("^{'}", "'")
         text = re.sub(r"(?<=_)\{\{(\w+)\}\}", r"{\1}", text)
+        text = re.sub(r"\( *\{([^{}]*)\} *\)", r"(\1)", text)
+        text = re.sub(r"(?<!_)\{ *(\([^(){}]*\)) *\}", r"\1", text)
         text = _SUBSCRIPT.sub(_subscript, text)
         text = re.sub(r"(?<![\^_/])\{ ?([^\W\d](?:_\w+)?'?) ?\}(_?)", lambda m: f" {m[1]}{m[2] or ' '}", text)
     return _without_alignment(text) if "&" in text or _GAP in text else text

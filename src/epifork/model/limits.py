@@ -7,4 +7,5 @@ STATEMENTS = 50_000
 NESTING = 100
 NAME_LENGTH = 200
 DIGITS = 100
-OPERATIONS = 1_000_000  # made by writing out functions and delayed definitions
+FUNCTIONS = 200
+OPERATIONS = 100_000  # made by writing out functions and delayed definitions

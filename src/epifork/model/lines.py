@@ -79,7 +79,7 @@ def _joined(text: str) -> list[Piece]:
     unfinished, last = False, 1
     for number, line in enumerate(text.split("\n"), 1):
         for part in filter(None, map(str.strip, line.split(SOFT_BREAK))):
-            carries_on = part[0] in "+-*/×=" and not part.startswith("->")
+            carries_on = part[0] in "+-*/×=" and not part.startswith(("->", "-->"))
             if groups and (opened or unfinished or carries_on):
                 groups[-1][1].append("\n" * (number - last) + " " + part)
             else:

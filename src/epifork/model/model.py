@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import count
 from typing import Any
 
+from epifork.model import limits
 from epifork.model.errors import ModelError, Notice
 from epifork.model.expr import TIME, Expr, evaluate, fold, names, node, number, symbol, walk
 from epifork.model.lines import option
@@ -136,7 +138,7 @@ class Model:
 
     def expand(self, roots: Iterable[Expr]) -> list[Expr]:
         """The roots with definitions written out, and delays moved inward until each wraps one compartment."""
-        return _expand(roots, _meanings(self.definitions, self.compartments), self.compartments)
+        return _expand(roots, _meanings(self.definitions, self.compartments), self.compartments, count())
 
     def with_values(self, values: Mapping[str, float] | None = None, /, **named: float) -> Model:
         """A copy with other values for parameters, or for initial values named like "S(0)"."""
@@ -166,7 +168,7 @@ class Model:
         name = "".join(option(str(typed)).text.split())
         if name.endswith(("(0)", "[0]")):
             return Names(self.compartments).find(name[:-3], "compartment", line) + "(0)"
-        parameters = Names(self.parameters)
+        parameters = self._parameter_names
         if not parameters.matches(name):
             if Names(self.compartments).matches(name):
                 raise ModelError(f"{name} is a compartment, not a parameter. For its start write {name}(0).", line)
@@ -175,6 +177,10 @@ class Model:
                 remedy = "Change what it is made of, or give it a number in the model."
                 raise ModelError(f"{name} is a definition, not a parameter: it follows {parts}. {remedy}", line)
         return parameters.find(name, "parameter", line)
+
+    @cached_property
+    def _parameter_names(self) -> Names:
+        return Names(self.parameters)
 
     @cached_property
     def times(self) -> list[tuple[str, Expr]]:
@@ -223,22 +229,27 @@ def finite_number(name: str, value: Any) -> float:
 @lru_cache(maxsize=64)
 def _meanings(definitions: Assignments, compartments: tuple[str, ...]) -> dict[Expr, Expr]:
     meanings: dict[Expr, Expr] = {}
+    work = count()
     for name, body in definitions:
-        meanings[symbol(name)] = _expand([body], meanings, compartments)[0]
+        meanings[symbol(name)] = _expand([body], meanings, compartments, work)[0]
     return meanings
 
 
-def _expand(roots: Iterable[Expr], meanings: Mapping[Expr, Expr], compartments: tuple[str, ...]) -> list[Expr]:
+def _expand(
+    roots: Iterable[Expr], meanings: Mapping[Expr, Expr], compartments: tuple[str, ...], work: Iterator[int]
+) -> list[Expr]:
     def visit(item: Expr, args: list[Expr]) -> Expr:
         if item.op == "lag":
-            return _delayed(args[0], args[1], compartments)
+            return _delayed(args[0], args[1], compartments, work)
         return node(item.op, *args) if tuple(args) != item.args else meanings.get(item, item)
 
     return fold(roots, visit)
 
 
-def _delayed(root: Expr, delay: Expr, compartments: tuple[str, ...]) -> Expr:
+def _delayed(root: Expr, delay: Expr, compartments: tuple[str, ...], work: Iterator[int]) -> Expr:
     def visit(item: Expr, args: list[Expr]) -> Expr:
+        if args and next(work) > limits.OPERATIONS:  # delays of delays can double the graph at each level
+            raise ModelError(f"Delayed definitions pass {limits.OPERATIONS:,} operations, the limit. Nest fewer.")
         if item is TIME:
             return TIME - delay
         if item.op == "lag":

@@ -41,7 +41,10 @@ class Names:
     def matches(self, typed: str) -> list[str]:
         """The name spelled just so, or else all that differ from it only in how a subscript is written."""
         name = spelled(typed)
-        return [name] if name in self.declared else self._alike.get(loose(name), [])
+        return [name] if name in self.declared else self.alike(name)
+
+    def alike(self, name: str) -> list[str]:
+        return self._alike.get(loose(name), [])
 
     def find(self, typed: str, role: str, line: int | None = None) -> str:
         """The one name meant. `role` is what these names are, such as "parameter"."""

@@ -12,6 +12,7 @@ from epifork.model.names import shown
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 PLAIN = rf"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
 WITH_COMMAS = rf"[0-9][0-9.]*,[0-9]+(?:[.,][0-9]+)*{_EXPONENT}"
+WITH_SPACES = r"[1-9][0-9]{0,2}(?: [0-9]{3})+(?:\.[0-9]+)?(?![0-9])"
 GROUPED_BY_POINT = re.compile(r"[1-9][0-9]{0,2}\.[0-9]{3}")
 
 

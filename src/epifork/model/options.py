@@ -42,7 +42,7 @@ def with_ranges(model: Model, ranges: Mapping[str, tuple[float, float]]) -> Mode
             low, high = ends
         except (TypeError, ValueError):
             raise ModelError(f"The range of {name} must be two numbers, as in (0, 5).") from None
-        add_range(made, Range(name, finite_number(name, low), finite_number(name, high)), most=2)
+        add_range(model, made, Range(name, finite_number(name, low), finite_number(name, high)), most=2)
     return replace(model, ranges=tuple(made), source="")
 
 

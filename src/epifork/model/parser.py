@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
-from graphlib import CycleError, TopologicalSorter
 
-from epifork.model import limits, numerals
+from epifork.model import numerals
+from epifork.model.brackets import NEXT
 from epifork.model.claims import read_claim
+from epifork.model.declarations import Functions, find_compartments, find_declared, in_order, is_numeric, replaced
 from epifork.model.errors import ModelError
-from epifork.model.expr import Expr, fold, names, node, number, symbol, walk
+from epifork.model.expr import Expr, names, node, number, symbol, walk
 from epifork.model.grammar import read_expression
 from epifork.model.lines import Piece, logical_lines
 from epifork.model.model import Assignments, Change, Flow, Model, Pulse
-from epifork.model.names import NAME, Names, listed, loose, shown
+from epifork.model.names import NAME, Names
 from epifork.model.quantities import finite_value, read_ranges
 from epifork.model.scope import Scope
-from epifork.model.slips import with_slips
-from epifork.model.statements import Assignment, Declaration, Statements, assignment, sort_statements
-from epifork.model.tokens import NEXT
+from epifork.model.slips import used_names, with_slips
+from epifork.model.statements import Assignment, Statements, assignment, sort_statements
 
-_AFTER = r"(?:\^?[({]?\+[)}]?)"
+_AFTER = r"(?:\^?\(?\+\)?)"
 _JUMP_TARGET = re.compile(rf"({NAME})(?:{_AFTER}|[(\[](?:t|t_[nk]|[nk](?:T|τ|tau)){_AFTER}?[)\]])?")
+_JUMP = re.compile(r"(?:Δ|Delta_?)(\w+)")
+_WITH_UNIT = re.compile(r"[\d.]{1,20}(?:e-?\d+)?(?: +| ?/ ?)([dhwy])(?:\^[({]?-1[)}]?)?")
 _OPERATIONS = {"+=": "add", "-=": "sub", "*=": "mul", "/=": "div"}
 
 
@@ -40,26 +41,21 @@ class _Assembly:
 
     def __init__(self, statements: Statements) -> None:
         self.statements = statements
-        self.compartments = _compartments(statements)
+        self.compartments = find_compartments(statements)
         index = statements.steps[0].arguments[0] if statements.steps else None
-        self.declared = _declared(statements, self.compartments, index)
+        self.declared = find_declared(statements, self.compartments, index)
         self.scope = Scope(self.compartments, self.declared, index)
-        self.scope.constants = {name for name, item in self.declared.items() if _is_numeric(item.right.text)}
-        self.bodies: dict[str, Expr] = {}
-        self.calling: list[str] = []
-        self.written_out = 0
-        self.scope.functions = {
-            name: partial(self.call, name) for name, item in self.declared.items() if item.arguments
-        }
+        self.scope.constants = {name for name, item in self.declared.items() if is_numeric(item.right.text)}
+        self.functions = Functions(self.declared, self.scope)
         self.read: list[tuple[Expr, int | None]] = []  # every expression that may hold a delay
         self.moving = {"t", *self.compartments}  # the names that change with time
-        self.times: list[tuple[str, Expr, int | None]] = []
+        self.times: dict[tuple[str, Expr], int | None] = {}
 
     def model(self) -> Model:
         statements = self.statements
         values, definitions = self.values()
         flows = tuple(self.flow(*flow) for flow in statements.flows)
-        self.parameters = Names(values)
+        self.quantities = Names([*self.compartments, *values])  # what a change or a claim can name
         model = Model(
             compartments=self.compartments,
             equations=self.equations(flows),
@@ -71,19 +67,21 @@ class _Assembly:
             changes=tuple(self.change(*change) for change in statements.changes),
             infected=read_infected(self.scope.compartments, statements.keyed["infected"]),
             period=self.period(),
-            claims=tuple(read_claim(piece, self.scope, self.parameters) for piece in statements.keyed["claim"]),
+            claims=tuple(read_claim(piece, self.scope, self.quantities) for piece in statements.keyed["claim"]),
         )
+        new_infections = self.new_infections(model.infected)
+        self.check_delays(model)
+        for (role, time), line in self.times.items():
+            model.check_time(role, time, line)
         model = replace(
             model,
             initial=self.initial(model),
-            new_infections=self.new_infections(model.infected),
+            new_infections=new_infections,
             ranges=read_ranges(model, statements.keyed["vary"], most=2),
             uncertain=read_ranges(model, statements.keyed["uncertain"]),
         )
-        self.check_delays()
         self.check_numerals()
-        for role, time, line in self.times:
-            model.check_time(role, time, line)
+        self.check_declarations(model)
         return replace(model, notices=tuple(dict.fromkeys(self.scope.notices)))
 
     def expression(self, piece: Piece, place: str = "") -> Expr:
@@ -93,39 +91,11 @@ class _Assembly:
         self.read.append((root, piece.line))
         return root
 
-    def call(self, name: str, arguments: list[Expr], line: int | None) -> Expr:
-        """The body of `f(x, y) = ...` at the arguments; with none, at those it was declared with."""
-        item = self.declared[name]
-        formal = item.arguments
-        if name in self.calling or len(self.calling) > 20:
-            raise ModelError(f"{name} is defined through itself, or 20 other functions. Write it out.", item.line)
-        if name not in self.bodies:
-            scope = Scope(self.compartments, [*self.declared, *(x for x in formal if x != "t")], self.scope.index)
-            scope.constants, scope.notices = self.scope.constants, self.scope.notices
-            scope.functions = {key: call for key, call in self.scope.functions.items() if key not in formal}
-            self.calling.append(name)
-            self.bodies[name] = read_expression(item.right, scope)
-            self.calling.pop()
-        if not arguments and set(formal) <= {"t", *self.scope.names.declared} - set(self.scope.functions):
-            return self.bodies[name]
-        if len(arguments) != len(formal):
-            raise ModelError(f"{name} is declared as {name}({', '.join(formal)}). Give it those arguments.", line)
-        changed = {symbol(x): value for x, value in zip(formal, arguments, strict=True) if symbol(x) is not value}
-        inside = walk([self.bodies[name]])
-        self.written_out += len(inside)
-        if self.written_out > limits.OPERATIONS:
-            raise ModelError(f"Written out, the functions pass {limits.OPERATIONS:,} operations. Nest fewer.", line)
-        hidden = {x.value for x in inside if x.op == "sym"} & set(self.declared) - self.scope.constants - set(formal)
-        if changed and (hidden or any(x.op == "lag" for x in inside)) and names(changed) & self.moving:
-            message = f"{name} is given other arguments, but hides them in a delay or a definition. Write it out."
-            raise ModelError(message, line)
-        return _replaced(self.bodies[name], changed)
-
     def values(self) -> tuple[dict[str, float], Assignments]:
         values, bodies = {}, {}
         for name, item in self.declared.items():
             if item.arguments:
-                self.call(name, [symbol(argument) for argument in item.arguments], item.line)
+                self.functions.body(name)
                 continue
             body = self.expression(item.right)
             if names([body]) - {"pi"}:
@@ -133,7 +103,7 @@ class _Assembly:
             else:
                 values[name] = finite_value(body, item.right)
         uses = {name: names([body]) for name, body in bodies.items()}
-        order = _in_order(uses, {name: self.declared[name].line for name in bodies}, "Give one of them a number.")
+        order = in_order(uses, {name: self.declared[name].line for name in bodies}, "Give one of them a number.")
         for name in order:
             if uses[name] & self.moving:
                 self.moving.add(name)
@@ -154,9 +124,9 @@ class _Assembly:
                 name: {x.removesuffix(NEXT) for x in names([side]) if x.endswith(NEXT)} for name, side in sides.items()
             }
             lines = {item.name: item.line for item in written}
-            for name in _in_order(uses, lines, "Solve the step for the values at n+1."):
+            for name in in_order(uses, lines, "Solve the step for the values at n+1."):
                 if uses[name]:
-                    sides[name] = _replaced(sides[name], {symbol(x + NEXT): sides[x] for x in uses[name]})
+                    sides[name] = replaced(sides[name], {symbol(x + NEXT): sides[x] for x in uses[name]})
         for flow in flows:
             if flow.source:
                 before = sides.get(flow.source)
@@ -174,7 +144,7 @@ class _Assembly:
     def add_time(self, role: str, root: Expr, line: int | None) -> None:
         if moving := sorted(names([root]) & self.moving):
             raise ModelError(f"A {role} must be constant, but this one uses {moving[0]}. Use parameters only.", line)
-        self.times.append((role, root, line))
+        self.times.setdefault((role, root), line)
 
     def period(self) -> Expr | None:
         pieces = self.statements.keyed["period"]
@@ -192,9 +162,8 @@ class _Assembly:
 
     def change(self, when: Piece, body: list[Assignment]) -> Change:
         named = re.match(r"[tn]\s*=", when.text)
-        targets = Names([*self.compartments, *self.parameters.declared])
         time = self.time("time", when.cut(named.end() if named else 0))
-        return Change(time, self.assignments(body, targets, "parameter or compartment"))
+        return Change(time, self.assignments(body, self.quantities, "parameter or compartment"))
 
     def assignments(self, body: list[Assignment], targets: Names, role: str) -> Assignments:
         made: dict[str, Expr] = {}
@@ -202,7 +171,7 @@ class _Assembly:
             typed, operator, line = item.target, item.operator, item.left.line
             if match := _JUMP_TARGET.fullmatch(typed):
                 typed = match[1]
-            jump = re.fullmatch(r"(?:Δ|Delta_?)(\w+)", typed)
+            jump = _JUMP.fullmatch(typed)
             if jump and operator == "=" and not targets.matches(typed):
                 typed, operator = jump[1], "+="
             name = targets.find(typed, role, line)
@@ -220,9 +189,11 @@ class _Assembly:
             if name in values:
                 raise ModelError(f"{name}(0) is already given on line {lines[name]}. Keep one of the two.", item.line)
             value = self.expression(item.right, "initial")
+            if any(part.op == "lag" for part in walk([value])):
+                raise ModelError("An initial value cannot hold a delay: the history is constant. Remove it.", item.line)
             values[name], lines[name] = value if names([value]) else number(finite_value(value, item.right)), item.line
         uses = {name: names([value]) for name, value in zip(values, model.expand(values.values()), strict=True)}
-        order = _in_order(uses, lines, "Give one of these initial values as a number.")
+        order = in_order(uses, lines, "Give one of these initial values as a number.")
         initial = tuple((name, values[name]) for name in order)
         replace(model, initial=initial).check_initial(lines)
         return initial
@@ -241,9 +212,10 @@ class _Assembly:
             terms[name] = node("add", terms[name], term) if name in terms else term
         return tuple(terms.items())
 
-    def check_delays(self) -> None:
+    def check_delays(self, model: Model) -> None:
         seen: set[Expr] = set()
-        for root, line in self.read:
+        last = None
+        for root, line in self.read if self.scope.has_delays or self.scope.functions else ():
             fresh = [item for item in walk([root], stop=seen.__contains__) if item not in seen]
             seen.update(fresh)
             for name, delay in (item.args for item in fresh if item.op == "lag"):
@@ -251,6 +223,24 @@ class _Assembly:
                     remedy = f"For a product write {name.value}*(t - ...)."
                     raise ModelError(f"{name.value} does not change with time, so it has no past. {remedy}", line)
                 self.add_time("delay", delay, line)
+                last = line
+        try:
+            model.expand(item for item in seen if item.op == "lag")
+        except ModelError as error:
+            raise ModelError(error.message, last) from None
+
+    def check_declarations(self, model: Model) -> None:
+        """Declarations that are lawful, but were probably meant as something else."""
+        for name, item in self.declared.items():
+            jump = _JUMP.fullmatch(name)
+            if jump and self.scope.compartments.matches(jump[1]) and name not in used_names(model):
+                remedy = "Put a jump on the line of its pulse, after 'every T:'."
+                raise ModelError(f"{name} is never used, and looks like a jump in {jump[1]}. {remedy}", item.line)
+            if unit := _WITH_UNIT.fullmatch(item.right.text):
+                message = f"The {unit[1]} in '{unit[0]}' is read as the declared name. If it is a unit, remove it."
+                self.scope.notice("notation", message, item.line)
+            if twins := [other for other in self.scope.names.alike(name) if other != name]:
+                self.scope.notice("notation", f"{name} and {twins[0]} are read as different names.", item.line)
 
     def check_numerals(self) -> None:
         typed = self.scope.numerals
@@ -268,87 +258,3 @@ def read_infected(compartments: Names, parts: Iterable[Piece]) -> tuple[str, ...
             if word != "and" or compartments.matches(word):
                 found.append(compartments.find(word, "compartment", part.line))
     return tuple(dict.fromkeys(found))
-
-
-def _compartments(statements: Statements) -> tuple[str, ...]:
-    if not statements.moving:
-        raise ModelError("The model has no equations. Add one such as S' = -beta*S*I, or a flow S -> I: beta*S*I.", 1)
-    if statements.steps and (statements.derivatives or statements.flows):
-        message = "A map's step stands among differential equations or flows. Write all of them in one form."
-        raise ModelError(message, statements.steps[0].line)
-    written: dict[str, int | None] = {}
-    for item in statements.derivatives + statements.steps:
-        if item.name in written:
-            raise ModelError(f"{item.name} already has an equation on line {written[item.name]}. Keep one.", item.line)
-        written[item.name] = item.line
-    found: dict[str, None] = {}
-    spellings = set(map(loose, written))
-    for name, line in statements.moving:
-        if name in written or loose(name) not in spellings:
-            _check_free(name, line)
-            found[name] = None
-            spellings.add(loose(name))
-        if len(found) > limits.COMPARTMENTS:
-            raise ModelError(f"The model has over {limits.COMPARTMENTS:,} equations, the limit. Make it smaller.", line)
-    return tuple(found)
-
-
-def _declared(statements: Statements, compartments: tuple[str, ...], index: str | None) -> dict[str, Declaration]:
-    """Parameters, definitions and functions. N(t), and in a map N[n] and N_n, all declare N."""
-    declared: dict[str, Declaration] = {}
-    moving = set(compartments)
-    for item in statements.values:
-        name = item.name
-        if item.arguments in (("t",), (index,)):
-            item = replace(item, arguments=())
-        if index and name[1:].endswith("_" + index) and not _is_numeric(item.right.text):
-            name = name[:-2]
-        _check_free(name, item.line)
-        if name in moving:
-            remedy = f"Write {name}(0) = ... for its initial value, or put a jump on the line of 'every T:'."
-            raise ModelError(f"{name} is a compartment, so it cannot be given a value. {remedy}", item.line)
-        if name in declared:
-            raise ModelError(f"{name} is already given on line {declared[name].line}. Keep one of the two.", item.line)
-        if len(set(item.arguments)) < len(item.arguments) or "pi" in item.arguments:
-            raise ModelError(f"The arguments of {name} repeat a name or use pi. Rename them.", item.line)
-        declared[name] = item
-    return declared
-
-
-def _check_free(name: str, line: int | None) -> None:
-    if name in ("t", "pi"):
-        meaning, other = ("time", "T") if name == "t" else ("3.14159...", "Pi")
-        raise ModelError(
-            f"{name} is reserved for {meaning}, so it cannot be declared. Use another name: {other}.", line
-        )
-    if not re.fullmatch(NAME, name) or not (name[0].isalpha() or name[0] == "_"):
-        raise ModelError(f"'{shown(name)}' is not a name. Use at most {limits.NAME_LENGTH} letters and digits.", line)
-
-
-def _is_numeric(text: str) -> bool:
-    return not re.search(r"[^\W\d]", re.sub(r"(?<=[\d.])[eE](?=[-+]?\d)", "", text))
-
-
-def _in_order(uses: Mapping[str, set[str]], lines: Mapping[str, int | None], remedy: str) -> list[str]:
-    """The names with each after those it uses, and otherwise as written."""
-    graph = {name: sorted(used & uses.keys()) for name, used in uses.items()}
-    try:
-        TopologicalSorter(graph).prepare()
-    except CycleError as error:
-        cycle = error.args[1][:0:-1]
-        message = f"{cycle[0]} depends on itself{f' through {listed(cycle[1:])}' if cycle[1:] else ''}. {remedy}"
-        raise ModelError(message, lines[cycle[0]]) from None
-    order: dict[str, None] = {}
-    stack = [(name, False) for name in reversed(graph)]
-    while stack:
-        name, ready = stack.pop()
-        if ready:
-            order[name] = None
-        elif name not in order:
-            stack += [(name, True), *((used, False) for used in reversed(graph[name]))]
-    return list(order)
-
-
-def _replaced(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
-    """Substitution that folds nothing."""
-    return fold([root], lambda item, args: node(item.op, *args) if args else replacements.get(item, item))[0]

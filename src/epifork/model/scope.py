@@ -51,8 +51,10 @@ class Scope:
         self.index = index  # the letter that counts a map's steps
         self.constants: set[str] = set()  # the names known not to change with time
         self.functions: dict[str, Callable[[list[Expr], int | None], Expr]] = {}
+        self.has_delays = False
         self.notices: list[Notice] = []
         self.numerals: dict[str, int | None] = {}  # each number as typed, with its first line
+        self._longest = max(map(len, [*self.names.declared, *FUNCTIONS])) + 4  # with a step and underscores
         self._readings: dict[tuple[str, str], tuple[str, ...]] = {}
 
     def notice(self, code: str, message: str, line: int | None) -> None:
@@ -64,7 +66,9 @@ class Scope:
 
     def function(self, run: str) -> str | None:
         name = SYNONYMS.get(run.lower(), run.lower())
-        return name if name in FUNCTIONS and (run == name or not self.names.matches(run)) else None
+        if name not in FUNCTIONS or (run != name and self.names.matches(run)):
+            return None
+        return name if run.islower() or not self._splits(run, "") else None
 
     def read(self, run: str, following: str, line: int | None) -> tuple[str, ...]:
         """The factors of a run of letters. `following` is the next sign, which may make the last a function or e."""
@@ -82,8 +86,11 @@ class Scope:
         if self.is_step(run):
             return ("t",)
         if following == "(" and name.lower() in _ELSEWHERE:
-            raise ModelError(f"There is no function {name}. Write it as {_ELSEWHERE[name.lower()]}.", line)
+            product = ", or put '*' in it for a product" if self._splits(run, following) else ""
+            raise ModelError(f"There is no function {name}. Write it as {_ELSEWHERE[name.lower()]}{product}.", line)
         readings = self._splits(run, following)
+        if following == "(" and SYNONYMS.get(run.lower(), run.lower()) in FUNCTIONS:
+            readings = [*readings[:1], (run.lower(),)]
         if len(readings) > 1:
             first, second = ("*".join(reading).replace(EULER, "e") for reading in readings)
             raise ModelError(f"'{run}' could be {first} or {second}. Write the one you mean.", line)
@@ -100,8 +107,10 @@ class Scope:
             found = (
                 (name, *tail)
                 for stop, known in tails.items()
+                if stop - start <= self._longest
                 for name in self._factors(run[start:stop], following if stop == len(run) else "")
                 for tail in known
+                if tail[:1] != ("t",) or name not in self.compartments.declared  # St is never S times t
             )
             if readings := list(islice(found, 2)):
                 tails[start] = readings
@@ -114,6 +123,8 @@ class Scope:
             return found
         if part in ("t", "pi", "π"):
             return [spelled(part)]
+        if self.is_step(part):
+            return ["t"]
         if part == "e" and following == "^":
             return [EULER]
         if following == "(" and part.islower() and (function := self.function(part)):
@@ -127,10 +138,10 @@ class Scope:
         """Whether a word splits only by chance, as mu does into m*u and gama into g*a*m*a."""
         if len(reading) == 1:
             return False
-        if name in GREEK.values() or name in FUNCTIONS:
+        if name in GREEK.values() or name in (*FUNCTIONS, *SYNONYMS, "dt", "Deltat"):
             return True
-        near = self.names.nearest(name, 0.8) if len(name) > 3 and len("".join(reading)) == len(reading) else None
-        return near is not None
+        is_word = len(name) > 3 and name[1:].islower() and len(name) == len(reading)
+        return is_word and self.names.nearest(name, 0.8) is not None
 
     def _unknown(self, run: str, following: str, line: int | None) -> ModelError:
         name = spelled(run)
@@ -140,7 +151,7 @@ class Scope:
         if name == "e":
             remedy = "Give it a value, or write e^(x) or exp(x) for the exponential."
         elif name == "dt":
-            remedy = "A derivative can stand only on the left of '='. Write out its right side here."
+            remedy = "Give it a value if it is a step. A derivative can stand only on the left of '='."
         elif stem and self.compartments.matches(stem[1]):
             remedy = f"For a power write {stem[1]}^{stem[2]}; otherwise give it a value."
         elif suggestion := self.names.suggestion(run):

@@ -46,7 +46,7 @@ def _unused(model: Model) -> Iterator[Notice]:
 
 
 def _states(model: Model, empty: set[str]) -> Iterator[dict[str, float]]:
-    """A few fixed states with some compartments empty and the rest positive, in a population no larger than at first."""
+    """Fixed states with some compartments empty and the rest positive, in a population no larger than at first."""
     draws = random.Random(0)
     size = sum(map(abs, model.initial_state.values())) or 1.0
     for share in (1.0, 1e-3):

@@ -16,18 +16,14 @@ _KEYWORD = re.compile(r"(infected|new[ _-]*infections?|vary|uncertain|period|cla
 _EVENT = re.compile(r"(every|at)\b(?!\s*(?:->|=|'))([^:]*):", re.IGNORECASE)
 _FLOW = re.compile(rf"(?:({NAME})\s*)?-{{1,2}}>\s*(?:({NAME})\s*)?:")
 _EQUALS = re.compile(r"(?<![<>!=])[-+*/:]?=(?!=)")
-_LABEL = re.compile(r"\(\d[\d.]*[a-z]?\)\.?|\.")  # an equation's number, or a full stop on its own
+_LABEL = re.compile(r"(\(\d[\d.]*[a-z]?\)|t *>=? *0)? *\.?")  # an equation's number, "t > 0" or a full stop
 _OF_T = r"(?:\(t\))?"
 _DERIVATIVES = [
     re.compile(rf"({NAME})(?:\(t\)'|\^?'(_\w+|\d+)?{_OF_T})"),
-    re.compile(rf"d({NAME}){_OF_T}/dt"),
-    re.compile(rf"\(\(d({NAME}){_OF_T}\)/\(dt\)\)"),
-    re.compile(rf"(?:d/dt|\(d/dt\)|\(\(d\)/\(dt\)\))\(?({NAME}){_OF_T}\)?"),
+    re.compile(rf"\(?d({NAME}){_OF_T}\)?/\(?dt\)?"),
+    re.compile(rf"\(?d\)?/\(?dt\)?\(?({NAME}){_OF_T}\)?"),
 ]
-_STEPS = [
-    re.compile(rf"({NAME})(?:_?[\[(]|\^[({{])([a-z])\+1[\])}}]"),
-    re.compile(rf"({NAME}?)_?([ntk])\+1"),
-]
+_STEPS = [re.compile(rf"({NAME})[\[(]([a-z])\+1[\])]"), re.compile(rf"({NAME})([ntk])\+1")]
 _INITIAL = re.compile(rf"({NAME})[\[(](?:t=)?0[\])]")
 _VALUE = re.compile(rf"({NAME})(?:[\[(]({NAME}(?:,{NAME})*)[\])])?")
 
@@ -42,7 +38,8 @@ class Assignment:
 
     @property
     def target(self) -> str:
-        return "".join(self.left.text.split())
+        """The left side without spaces, or the curly brackets that LaTeX leaves."""
+        return re.sub(r"[\s{}]", "", self.left.text)
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ def sort_statements(lines: list[Piece]) -> Statements:
         for part in map(_without_full_stop, parts):
             if _KEYWORD.match(part.text) or _EVENT.match(part.text):
                 owned.append([part])
-            elif owned:
+            elif owned and not ("=" in part.text and owned[-1][0].text.lower().startswith(("infected", "period"))):
                 owned[-1].append(part)
             else:
                 _add_statement(found, part)
@@ -115,6 +112,9 @@ def assignment(part: Piece, example: str = "beta = 2") -> Assignment:
     match = _EQUALS.search(part.text)
     if not match or not match.start():
         raise ModelError(f"'{shown(part.text)}' is not a statement. Write one such as {example}.", part.line)
+    if again := re.compile(r"[^()\[\]]*?(?<![<>!=])=(?!=)").match(part.text, match.end()):
+        message = f"'{shown(part.text)}' has a second '='. Give each name its own value, with commas between them."
+        raise ModelError(message, part.line_at(again.end()))
     return Assignment(part.cut(0, match.start()), match[0].lstrip(":"), part.cut(match.end()))
 
 
@@ -134,7 +134,7 @@ def _add_statement(found: Statements, part: Piece) -> None:
     if statement.operator != "=":
         message = f"'{statement.operator}' belongs to a pulse or a change. Put it on the line of 'every T:' or 'at T:'."
         raise ModelError(message, part.line)
-    if match := _first_match(_DERIVATIVES, left.replace("{", "(").replace("}", ")")):
+    if match := _first_match(_DERIVATIVES, left):
         name = spelled("".join(filter(None, match.groups())))
         found.derivatives.append(Declaration(name, right, part.line))
         found.moving.append((name, part.line))
@@ -178,12 +178,14 @@ def _unreadable(statement: Assignment) -> ModelError:
     left = statement.target
     if "''" in left or re.match(r"\(*d\^", left):
         remedy = "Write a second derivative as two equations: x' = v and v' = ..."
-    elif re.search(r"\+[)}]*$", left) or left.startswith(("Δ", "Delta")):
+    elif re.search(r"\+\)*$", left) or left.startswith(("Δ", "Delta")):
         remedy = "A jump belongs on the line of its pulse, after 'every T:'."
     elif re.search(r"/\(?d", left):
         remedy = "A derivative stands alone on the left, and time is called t: dS/dt = ..."
+    elif re.fullmatch(r"[\w+]+", left):
+        remedy = "Put one name there. Totals that are conserved are found from the equations and initial values."
     elif re.search(r"\^|\*", left):
-        remedy = "A name cannot hold a superscript or a star. Use a subscript, as in beta_h."
+        remedy = "A name cannot hold a superscript or a star. Use a subscript, as in beta_h or S_{n+1}."
     else:
         remedy = "Write S' = ..., S[n+1] = ..., S(0) = ... or name = ..."
     return ModelError(f"'{shown(statement.left.text)}' cannot stand left of '='. {remedy}", statement.left.line)

@@ -1,28 +1,24 @@
 """An expression's text to tokens that carry their meanings.
 
-Everything that depends on the declared names is settled here: how a run of letters splits, whether a bracket
-holds a time, arguments or a factor, and where a product has no sign. What has two readings is refused.
+Everything that depends on the declared names is settled here: how a run of letters splits, what a bracket
+holds, and where a product has no sign. What has two readings is refused.
 """
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache, partial, reduce
 from typing import Any
 
-from lark import Token
-
-from epifork.model import limits, numerals
+from epifork.model import brackets, limits, numerals
 from epifork.model.errors import ModelError
-from epifork.model.expr import TIME, Expr, node, number, symbol, walk
+from epifork.model.expr import PI, TIME, Expr, node, number, symbol
 from epifork.model.lines import BRACKETS, Piece
 from epifork.model.names import shown
+from epifork.model.scanner import Scanner
 from epifork.model.scope import EULER, FUNCTIONS, Scope
 
-_WORD = re.compile(rf"\s*({numerals.PLAIN}|[^\W\d]\w*|\*\*|[<>=!]=|\S)")
-_COMMA_NUMBER = re.compile(numerals.WITH_COMMAS)
 _OPERATORS = {
     **{"+": ("SIGN", "add"), "-": ("SIGN", "sub"), "*": ("TIMES", "mul"), "×": ("TIMES", "mul"), "/": ("TIMES", "div")},
     **{"<": ("COMPARE", "lt"), "<=": ("COMPARE", "le"), ">": ("COMPARE", "gt"), ">=": ("COMPARE", "ge")},
@@ -32,13 +28,26 @@ _OPERATORS = {
 _STRAY = {
     "=": "Separate statements with commas, give each name its own value, and compare with '=='.",
     "'": "A derivative can stand only on the left of '=', and a name cannot hold a prime.",
-    "%": "A per cent sign follows a number. For a remainder write mod(a, b), and start a comment with '#'.",
+    "%": "A per cent sign ends a number. For a remainder write mod(a, b), and start a comment with '#'.",
     ".": "Write a product with '*', and a number as in 0.5.",
+    "·": "Between digits it could be a decimal point or a product. Write '.' or '*'.",
     "&": "Join conditions with 'and'.",
     "|": "Write abs(x) for an absolute value, and join conditions with 'or'.",
     ":": "Put each keyword at the start of its own line.",
+    "?": "A letter may have been lost when the file was saved. Type it again, and save as UTF-8.",
+    "\ufffd": "A character could not be read. Type it again, and save as UTF-8.",
 }
-NEXT = "[n+1]"  # ends the name of a placeholder for a compartment's next value
+_symbol = lru_cache(maxsize=8192)(symbol)
+
+
+class Token:
+    """What Lark's parser needs of a token, and cheaper to make than Lark's own."""
+
+    __slots__ = ("line", "type", "value", "word")
+    start_pos = column = end_line = end_column = end_pos = None
+
+    def __init__(self, kind: str, word: str, meaning: Any, line: int | None) -> None:
+        self.type, self.word, self.value, self.line = kind, word, meaning, line
 
 
 @dataclass
@@ -47,7 +56,10 @@ class _Level:
 
     function: str = ""  # whose arguments these are
     divided: bool = False  # the last product sign was a slash
-    exponent: str = ""  # the base and the words of an exponent that has no brackets
+    base: Expr | None = None  # of the power that has just been read, if it is a name
+    exponent: bool = False  # an exponent with no brackets is being read
+    signed: bool = False  # and it starts with a sign
+    chain: int = 0  # powers and signs in a row, which nest without brackets
     commas: int = 0
     tight_comma: bool = False  # a comma stood between two digits
 
@@ -56,113 +68,116 @@ def tokens(piece: Piece, scope: Scope, place: str) -> list[Token]:
     return _Reader(piece, scope, place).read()
 
 
-class _Reader:
+class _Reader(Scanner):
     def __init__(self, piece: Piece, scope: Scope, place: str) -> None:
-        self.text, self.line, self.scope, self.place = piece.text, piece.line, scope, place
-        self.position = self.start = 0
+        super().__init__(piece)
+        self.scope, self.place = scope, place
         self.made: list[Token] = []
         self.levels = [_Level()]
         self.after_value = False
-        self.starred = "*" in piece.text
+        self.has_signs = "*" in piece.text
 
     def read(self) -> list[Token]:
-        while match := _WORD.match(self.text, self.position):
-            word = match[1]
-            if self.line is not None:
-                self.line += match[0].count("\n")
-            self.start, self.position = match.span(1)
+        for word in self.words():
             if word in _OPERATORS and (self.after_value or not word.isalpha()):
                 self.operator(word)
+            elif word[0].isalpha() or word[0] == "_":
+                self.run(word)
             elif word in BRACKETS:
-                self.open()
-            elif word in ")]}":
+                self.bracket()
+            elif word in ")]}" and len(self.levels) > 1:
                 self.close(word)
             elif word[0] in "0123456789." and word != ".":
                 self.number(word)
-            elif word[0].isalpha() or word[0] == "_":
-                self.run(word)
             else:
-                remedy = _STRAY.get(word, "Remove it, or start a comment with '#'.")
                 code = "" if word.isascii() and word.isprintable() else f" (U+{ord(word[0]):04X})"
+                remedy = _STRAY.get(word, "Remove it, or start a comment with '#'.")
                 raise self.error(f"Unexpected '{shown(word)}'{code}", remedy)
         return self.made
 
-    def error(self, cause: str, remedy: str) -> ModelError:
-        start, stop = max(0, self.start - 25), self.position + 15
-        near = "..." * (start > 0) + self.text[start:stop] + "..." * (stop < len(self.text))
-        return ModelError(f"{cause} in '{shown(near)}'. {remedy}", self.line)
-
     def emit(self, kind: str, word: str, meaning: Any = None) -> None:
-        token = Token(kind, word, line=self.line)
-        token.value = meaning
-        self.made.append(token)
+        self.made.append(Token(kind, word, meaning, self.line))
         self.after_value = kind in ("ATOM", "_CLOSE")
 
-    def following(self) -> str:
-        match = _WORD.match(self.text, self.position)
-        return "" if not match else "(" if match[1] in BRACKETS else "^" if match[1] == "**" else match[1]
-
-    def skip(self, pattern: str) -> re.Match[str] | None:
-        """Step over the pattern, if it comes next on this line."""
-        if match := re.compile(pattern).match(self.text, self.position):
-            self.position = match.end()
-        return match
+    def last(self) -> Expr | None:
+        """The name or number just read."""
+        return self.made[-1].value if self.made and self.made[-1].type == "ATOM" else None
 
     def operator(self, word: str) -> None:
         kind, meaning = _OPERATORS[word]
         level = self.levels[-1]
-        if kind in ("COMPARE", "AND", "OR") and len(self.levels) == 1:
-            raise self.error(f"'{word}' stands outside a condition", "Write if(condition, a, b), or remove it.")
-        if kind == "_POWER":
-            level.exponent = "e^" if self.made and self.made[-1].value is symbol(EULER) else "x^"
-            if re.compile(r"\s*1/\d").match(self.text, self.position):
-                self.scope.notice("notation", "x^1/2 is read as (x^1)/2. For a root write x^(1/2).", self.line)
-        elif kind == "SIGN" and not self.after_value:
-            level.exponent += "-" * bool(level.exponent)
+        if kind == "_POWER" or not self.after_value:
+            self.nest(kind)
         else:
-            if kind == "TIMES" and level.exponent.startswith("e^-"):
-                raise self.error("It is unclear where the exponent ends", "Put it in brackets, as in e^(-mu*tau).")
-            if word == "×" or (word == "*" and self.made and self.made[-1][0].isdigit()):
-                self.check_power_of_ten(word)
-            level.divided, level.exponent = word == "/", ""
-        if kind == "_COMMA":
-            level.commas += 1
-            level.tight_comma |= bool(re.fullmatch(r"\d,\d", self.text[self.start - 1 : self.start + 2]))
+            if kind == "TIMES":
+                self.check_product(word)
+            elif kind == "_COMMA":
+                level.commas += 1
+                level.tight_comma |= self.made[-1].word[0].isdigit() and bool(self.peek(r"(?<=\d,)\d"))
+            elif word == "-" and self.peek(r"- "):
+                raise self.error("'--' could be one dash or two minus signs", "Write '-' or '+'.")
+            elif kind != "SIGN" and len(self.levels) == 1:
+                raise self.error(f"'{word}' stands outside a condition", "Write if(condition, a, b), or remove it.")
+            level.divided, level.exponent, level.base, level.chain = word == "/", False, None, 0
         self.emit(kind, word, meaning)
 
-    def check_power_of_ten(self, sign: str) -> None:
-        if sign == "×" and re.compile(r"\s*10(-\d|[1-9](?![\d.]))").match(self.text, self.position):
-            raise self.error("A power of ten seems to have lost its superscript", "Write 2e-3, or use '*'.")
-        if sign == "×" and self.levels[-1].divided and re.compile(r"\s*10\^").match(self.text, self.position):
-            raise self.error("It is unclear whether the power of ten divides", "Write 1/2e3 or (1/2)*10^3.")
+    def nest(self, kind: str) -> None:
+        level = self.levels[-1]
+        level.chain += 1
+        if level.chain > limits.NESTING:
+            raise self.error(f"Powers or signs are nested over {limits.NESTING} deep, the limit,", "Nest fewer.")
+        level.signed = kind == "SIGN"
+        if kind == "_POWER":
+            level.base, level.exponent = self.last(), self.following() != "("
+            if self.peek(r"1/\d"):
+                self.scope.notice("notation", "x^1/2 is read as (x^1)/2. For a root write x^(1/2).", self.line)
+
+    def check_product(self, sign: str) -> None:
+        level, last = self.levels[-1], self.last()
+        if level.exponent and level.signed and level.base is _symbol(EULER):
+            raise self.error("It is unclear where the exponent ends", "Put it in brackets, as in e^(-mu*tau).")
+        if sign == "×" and last and last.op == "num":
+            if self.peek(r"\s*10(-\d|[1-9](?![\d.]))"):
+                raise self.error("A power of ten seems to have lost its superscript", "Write as in 2e-3, or use '*'.")
+            if level.divided and self.peek(r"\s*10\^"):
+                raise self.error("It is unclear whether the power of ten divides", "Write 1/2e3 or (1/2)*10^3.")
 
     def begin_factor(self, in_run: bool = False) -> None:
         """Supply the sign of a product that has none."""
         if not self.after_value:
             return
-        level = self.levels[-1]
+        level, last = self.levels[-1], self.last()
         if level.divided:
             raise self.error("A product with no sign follows a slash", "Write a/(b*c) or (a/b)*c, as you mean it.")
-        if level.exponent and (in_run or level.exponent.startswith(("e^", "x^-a"))):
+        open_ended = (in_run or level.signed) and not (last and last.op == "num")  # I^pS or x^-a b, but not I^2S
+        if level.exponent and (open_ended or level.base is _symbol(EULER)):
             raise self.error("It is unclear where the exponent ends", "Write a^(b*c) or (a^b)*c, as you mean it.")
-        level.exponent = ""
+        level.exponent, level.base, level.chain = False, None, 0
         self.emit("TIMES", "*", "mul")
 
-    def open(self, function: str = "") -> None:
-        level = self.levels[-1]
-        if self.after_value and re.compile(r"\s*[\d.]+[a-z]?\s*[)\]]").match(self.text, self.position):
-            if not re.compile(r"\s*\d+[a-z]\s*[)\]]|[\d.]+\)/").match(self.text, self.position):
+    def bracket(self) -> None:
+        """A bracket that no name has claimed: a group, or the (t) of I^2(t)."""
+        if self.after_value:
+            base, last = self.levels[-1].base, self.last()
+            after_number = base is None and last is not None and (last.op == "num" or last is PI)
+            self.position = self.start
+            if base and base.value in self.scope.names.declared and brackets.skip_present(self, self.scope, self.place):
+                return
+            if self.peek(r".\s*[\d.]+[a-z]?\s*[)\]]") and not self.peek(r".\s*[\d.]+[tn]"):
                 remedy = "Remove it if it numbers the equation, or put '*' before it."
                 raise self.error("A number in brackets follows with no sign", remedy)
+            if not after_number and brackets.holds_time(self, self.scope):
+                remedy = "Put a time right after its name, as in I(t - tau)^2, or put '*' before a factor."
+                raise self.error("A bracket could be a time or a factor", remedy)
+            self.position += 1
         self.begin_factor()
-        if self.made and not function and level.exponent:
-            level.exponent = ""
+        self.open()
+
+    def open(self, function: str = "") -> None:
         self.levels.append(_Level(function))
         self.emit("_OPEN", "(")
 
     def close(self, word: str) -> None:
-        if len(self.levels) == 1:
-            raise self.error(f"'{word}' closes nothing", "Remove it.")
         level = self.levels.pop()
         self.emit("_CLOSE", word)
         if level.function in ("min", "max") and level.tight_comma and level.commas > 1:
@@ -172,41 +187,71 @@ class _Reader:
     def number(self, word: str) -> None:
         if self.after_value:
             raise self.error(f"The number {shown(word)} follows with no sign", "Add '*' or '^', or remove the space.")
-        function = self.levels[-1].function
-        if FUNCTIONS.get(function, (0, 2 if function else 1))[1] == 1:
-            if match := _COMMA_NUMBER.match(self.text, self.start):
-                word, self.position = match[0], match.end()
+        if self.peek(r",\d| \d{3}"):
+            word = self.longer_number() or word
+        letter = "E" if "E" in word else "e"
+        if letter in self.scope.compartments.declared and (letter + "-" in word or letter + "+" in word):
+            if self.peek(r"[^\W\d]"):
+                raise self.error(f"{word} could be one number or hold the compartment {letter}", "Add '*' or spaces.")
+            if any(token.type == "ATOM" and token.value.op == "sym" for token in self.made[-3:]):
+                self.scope.notice("notation", f"{word} is read as one number, not with {letter} in it.", self.line)
         self.scope.numerals.setdefault(word, self.line)
-        value = _numeral(word) or number(Fraction(numerals.read_number(word, self.line)))
+        try:
+            value = _numeral(word)
+        except ModelError as error:
+            raise ModelError(error.message, self.line) from None
         if self.skip(r" ?%"):
-            if re.compile(r"\s+[\w(]|\d").match(self.text, self.position):
+            if self.peek(r"\s*[\w(]"):
                 raise self.error("'%' stands between two values", _STRAY["%"])
             value = number(value.value / 100)
         self.emit("ATOM", word, value)
+        if "x" not in self.scope.names.declared and self.skip(r" ?x ?(?=10\^)"):
+            self.operator("×")
+
+    def longer_number(self) -> str | None:
+        """The number here with its commas or spaces, unless commas separate arguments here."""
+        function = self.levels[-1].function
+        commas_free = not function or FUNCTIONS.get(function) == (1, 1)
+        end, self.position = self.position, self.start
+        match = self.skip(numerals.WITH_SPACES) or (self.skip(numerals.WITH_COMMAS) if commas_free else None)
+        self.position = max(end, self.position)
+        return match[0].replace(" ", "") if match else None
 
     def run(self, word: str) -> None:
         scope, following = self.scope, self.following()
-        function = scope.function(word)
-        if function and following != "(" and word not in scope.names.declared and self.bare_argument(function):
+        if following not in ("(", "^") and word in scope.names.declared and word not in scope.functions:
+            self.begin_factor()  # the usual case, kept short
+            self.emit("ATOM", word, _symbol(word))
             return
+        function = scope.function(word)
+        if function and following != "(" and self.bare_argument(function):
+            return
+        subscripted = following == "(" and word.endswith("_") and word not in scope.names.declared
+        if subscripted and self.peek(rf"[(\[][t{scope.index or ''}][-+]"):  # S_{n+1}, I_{t-tau}
+            word = word[:-1]
         factors = (function + "(",) if function and following == "(" else scope.read(word, following, self.line)
-        if len(factors) > 1 and self.starred and word.isascii():
-            product = "*".join(factors).replace(EULER, "e").rstrip("(")
-            scope.notice("notation", f"'{word}' is not declared, so it is read as {product}.", self.line)
-        if word == "e" and factors == ("e",) and re.compile(r"\^[({]?-").match(self.text, self.position):
-            scope.notice("notation", "e is declared, so e^x is its power. For the exponential write exp(x).", self.line)
-        if scope.index and word.endswith(scope.index) and not factors[-1].endswith((scope.index, "t")):
-            if self.skip(r"[-+]\d"):
-                raise self.error("It is unclear where the subscript ends", "Write S[n-1] or S[n] - 1, as you mean it.")
+        self.check_run(word, factors)
         for count, name in enumerate(factors, 1):
             self.begin_factor(in_run=count > 1)
-            self.levels[-1].exponent += "a" * bool(self.levels[-1].exponent)
             self.factor(name, bracket=count == len(factors) and following == "(")
+
+    def check_run(self, word: str, factors: tuple[str, ...]) -> None:
+        scope = self.scope
+        if len(factors) > 1 and self.has_signs and word.isascii():
+            product = "*".join(factors).replace(EULER, "e").rstrip("(")
+            scope.notice("notation", f"'{word}' is not declared, so it is read as {product}.", self.line)
+        if factors[-1] == "e" and self.peek(r"\^[({]?-[^\d]"):
+            scope.notice("notation", "e is declared, so e^x is its power. For the exponential write exp(x).", self.line)
+        if word == "pi" and {"p", "i"} <= scope.names.declared.keys() and not self.levels[-1].function:
+            scope.notice("notation", "pi is read as 3.14159..., not as p*i.", self.line)
+        indexed = scope.index and word.endswith(scope.index) and not factors[-1].endswith((scope.index, "t"))
+        if indexed and self.skip(r"[-+]\d+(?![\w.*])"):
+            raise self.error("It is unclear where the subscript ends", "Write S[n-1] or S[n] - 1, as you mean it.")
 
     def bare_argument(self, function: str) -> bool:
         """Read `ln S` or `cos 2πt`, where nothing but a single value or a multiple of t can be the argument."""
-        match = re.compile(r"((?: +[\w.]+){1,5}) *(?=[-+)\]},]|$)").match(self.text, self.position)
-        if not match or FUNCTIONS[function] != (1, 1) or len(match[1]) > limits.NAME_LENGTH:
+        match = self.peek(r"((?: +[\w.]{1,40}){1,5}) *(?=[-+)\]},]|$)")
+        if not match or FUNCTIONS[function] != (1, 1):
             return False
         argument = tokens(Piece(match[1], self.line), self.scope, self.place)
         if len(argument) > 1 and argument[-1].value is not TIME:
@@ -221,83 +266,35 @@ class _Reader:
 
     def call(self, name: str, meaning: Any, function: str) -> None:
         self.emit("FUNCTION", name, meaning)
-        gap = self.skip(r"\s*.")
-        if gap and self.line is not None:
-            self.line += gap[0].count("\n")
+        self.skip(r"\s*.")
         self.open(function)
 
     def factor(self, name: str, bracket: bool) -> None:
         scope = self.scope
         if name.endswith("("):
             self.call(name[:-1], partial(_apply, name[:-1]), name[:-1])
+        elif name in scope.functions and bracket:
+            self.call(name, scope.functions[name], name + "()")
         elif name in scope.functions:
-            if bracket:
-                self.call(name, scope.functions[name], name + "()")
-            else:
-                self.emit("ATOM", name, scope.functions[name]([], self.line))
-        elif not (bracket and name in scope.names.declared and self.timed(name)):
-            self.emit("ATOM", name, symbol(name))
-
-    def timed(self, name: str) -> bool:
-        """Read the bracket after a name as a time, unless it is a factor."""
-        index = self.scope.index
-        letter = f"[tn{index}]" if index else "t"
-        now = letter if self.place != "pulse" else r"(?:t|t_[nk]|[nk] *(?:T|τ|tau))(?:\^?[({]?-[)}]?)?"
-        if self.skip(rf" *[(\[] *{now} *[)\]]") or (
-            self.place == "initial" and name in self.scope.compartments.declared and self.skip(r" *[(\[]0[)\]]")
-        ):
-            self.emit("ATOM", name, symbol(name))
-        elif index and (step := self.skip(rf" *[(\[] *{letter} *([-+]) *(\w+) *[)\]]")):
-            self.emit("ATOM", name, self.other_step(name, step[1] + step[2]))
-        elif self.holds_time():
-            if index or name in self.scope.constants:
-                cause = "a map has no delays" if index else f"{name} does not change with time"
-                raise self.error(
-                    f"The bracket after {name} holds t, but {cause},", f"For a product write {name}*(...)."
-                )
-            self.call(name, partial(_delayed, name), "")
-        elif lone := self.skip(r" *[(\[] *(-?[\w.]+) *[)\]]"):
-            remedy = f"For a product write {name}*{shown(lone[1])}; for a function define {name}(x) = ..."
-            if lone[1] == "0":
-                remedy = "An initial value can be used only in another one. Give it a name: S0 = 0.9, S(0) = S0."
-            raise self.error(f"{name} is not a function, but is written as one", remedy)
+            self.emit("ATOM", name, scope.functions[name]([], self.line))
+        elif not bracket or name not in scope.names.declared or self.skip_time(name):
+            self.emit("ATOM", name, _symbol(name))
+        elif step := brackets.at_other_step(self, scope, name):
+            self.emit("ATOM", name, step)
+        elif brackets.is_delayed(self, scope, name):
+            scope.has_delays = True
+            self.call(name, partial(brackets.delayed, name), "")
         else:
-            return False
-        return True
+            self.emit("ATOM", name, _symbol(name))
 
-    def other_step(self, name: str, shift: str) -> Expr:
-        if shift == "+1" and name in self.scope.compartments.declared:
-            return symbol(name + NEXT)
-        if name in self.scope.constants:
-            raise self.error(f"{name} does not change from step to step", f"For a product write {name}*(...).")
-        if shift[0] == "+":
-            raise self.error(f"A future value of {name} is used", "Write the step in terms of values at n.")
-        remedy = f"Keep the past in a compartment: add {name}_old[n+1] = {name}, and write {name}_old for {name}[n-1]."
-        raise self.error("A map cannot look back", remedy)
-
-    def holds_time(self) -> bool:
-        """Whether t itself is a term of the bracket that comes next, or its first factor."""
-        depth, position, before = 0, self.position, ""
-        while match := _WORD.match(self.text, position):
-            word, position = match[1], match.end()
-            depth += (word in BRACKETS) - (word in ")]}")
-            if depth == 0:
-                break
-            if word == "t" and (
-                (before in ("+", "-", "(", "[", "{") and depth == 1)
-                or set(self.text[self.position : match.start(1)]) <= set("([{ ")
-            ):
-                return True
-            before = word
-        return False
+    def skip_time(self, name: str) -> bool:
+        at_start = self.place == "initial" and name in self.scope.compartments.declared
+        return brackets.skip_present(self, self.scope, self.place) or bool(at_start and self.skip(r" *[(\[]0[)\]]"))
 
 
-@lru_cache(maxsize=1024)
-def _numeral(word: str) -> Expr | None:
-    try:
-        return number(Fraction(numerals.read_number(word, None)))
-    except ModelError:
-        return None
+@lru_cache(maxsize=8192)
+def _numeral(word: str) -> Expr:
+    return number(Fraction(numerals.read_number(word, None)))
 
 
 def _apply(function: str, arguments: list[Expr], line: int | None) -> Expr:
@@ -308,21 +305,3 @@ def _apply(function: str, arguments: list[Expr], line: int | None) -> Expr:
         remedy = f"Write {example.get(function, function + '(x)')}."
         raise ModelError(f"{function} takes {wanted}, not {len(arguments)}. {remedy}", line)
     return reduce(partial(node, function), arguments) if most > least else node(function, *arguments)
-
-
-def _delayed(name: str, arguments: list[Expr], line: int | None) -> Expr:
-    """`name(t - a - b)` as the value delayed by a + b."""
-    time, steps = arguments[0], []
-    while time.op in ("add", "sub"):
-        steps.append((time.op, time.args[1]))
-        time = time.args[0]
-    if len(arguments) > 1 or time is not TIME or TIME in walk(term for _, term in steps):
-        remedy = f"Write {name}(t - tau) with a constant delay, or {name}*(...) for a product."
-        raise ModelError(f"The bracket after {name} holds t, but is not t minus a delay. {remedy}", line)
-    if not steps:
-        return symbol(name)
-    op, first = steps.pop()
-    delay = first if op == "sub" else node("neg", first)
-    for op, term in reversed(steps):
-        delay = node("add" if op == "sub" else "sub", delay, term)
-    return node("lag", symbol(name), delay)
