@@ -1,0 +1,57 @@
+"""Stability and bifurcation analysis of epidemic models.
+
+The names in `__all__` are the public interface. The sub-packages are internal.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+from epifork.model.errors import ComputationError, ModelError
+from epifork.model.model import Model
+from epifork.model.shown import Shown as _Shown
+
+if _TYPE_CHECKING:
+    from epifork.analysis import analyze, bifurcations, r0, solutions
+    from epifork.engine.simulation import simulate
+    from epifork.model.files import load
+    from epifork.model.parser import parse
+
+__version__ = "0.1.0"
+__all__ = [
+    "ComputationError",
+    "Model",
+    "ModelError",
+    "analyze",
+    "bifurcations",
+    "load",
+    "parse",
+    "plot",
+    "r0",
+    "simulate",
+    "solutions",
+    "sweep",
+]
+
+# Numba, SymPy and Matplotlib are slow to import, so each function is fetched on first use.
+_HOMES = {
+    "load": "model.files",
+    "parse": "model.parser",
+    "simulate": "engine.simulation",
+    "plot": "report.plot",
+    "sweep": "sweeping",
+    **dict.fromkeys(("analyze", "bifurcations", "r0", "solutions"), "analysis"),
+}
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epifork' has no attribute {name!r}")
+    return getattr(_import_module(f"epifork.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+_Shown.render = staticmethod(lambda result: _import_module("epifork.report.notebook").html(result))

@@ -14,7 +14,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from epifork.model.expr import PI, TIME, Expr, walk
+from epifork.model.expr import ONE, PI, TIME, Expr, walk
 
 WIDTH = 4
 _V, _MASK = f"<{WIDTH} x double>", f"<{WIDTH} x i1>"
@@ -170,6 +170,11 @@ class _Emitter:
         if not args or op == "lag":
             raise ValueError(f"{item} is not among the kernel's inputs")
         a, b, last = args[0], args[-1], item.args[-1]
+        if op == "sub" and ONE in item.args and "exp" in (item.args[0].op, last.op):  # 1 - exp(-x) at tiny x
+            rise = self.lane_by_lane("expm1", self.values[(item.args[0] if last is ONE else last).args[0]])
+            return rise if last is ONE else self.emit(f"fneg {_V} {rise}")
+        if op == "log" and last.op == "add" and ONE in last.args:
+            return self.lane_by_lane("log1p", self.values[last.args[last.args[0] is ONE]])
         if op in _ARITHMETIC:
             return self.emit(f"{_ARITHMETIC[op]} {_V} {a}, {b}")
         if op == "pow" and last.op == "num" and last.value.denominator == 1 and 0 < abs(last.value) <= 16:

@@ -25,6 +25,17 @@ class Events:
     def shifted(self, offset: np.ndarray | float) -> "Events":
         return replace(self, times=self.times + offset)
 
+    def only(self, index: int) -> "Events":
+        return Events(*(part[index : index + 1] for part in (self.times, self.firing, self.abrupt)))
+
+    def with_moment_before_pulses(self) -> tuple["Events", np.ndarray]:
+        """The events with an idle one added before each pulse, and the new place of each old event."""
+        fires = self.firing.any(axis=(1, 2))
+        places = np.cumsum(1 + fires) - 1
+        doubled = Events(*(np.repeat(part, 1 + fires, axis=0) for part in (self.times, self.firing, self.abrupt)))
+        doubled.firing[places[fires] - 1] = 0.0
+        return doubled, places
+
     def repeated(self, period: np.ndarray | float, count: int) -> "Events":
         times = self.times + np.arange(count)[:, None, None] * period
         times = times.reshape(-1, times.shape[2])

@@ -110,9 +110,7 @@ class _Run:
         else:
             events, where = events_between(self.system, self.p, start, samples, self.origins)
         fires = events.firing.any(axis=(1, 2))
-        last = np.cumsum(1 + fires) - 1
-        doubled = Events(*(np.repeat(part, 1 + fires, axis=0) for part in (events.times, events.firing, events.abrupt)))
-        doubled.firing[last[fires] - 1] = 0.0
+        doubled, last = events.with_moment_before_pulses()
         states = self.integrator.run(doubled, keep=True)[:, :, 0]
         if status := int(self.integrator.status[0]):
             raise ComputationError(f"The simulation stopped at t = {self.integrator.lanes.t[0]:g}: {FAILURES[status]}.")

@@ -1,0 +1,1 @@
+"""Solutions, spectra, continuation, normal forms, cycles, curves, attractors and sweeps."""

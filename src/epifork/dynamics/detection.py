@@ -1,0 +1,206 @@
+"""Finding the points of a branch at which exponents cross the imaginary axis.
+
+The test functions are the real parts themselves, sorted. The k-th largest is continuous along a branch and changes
+sign exactly when the count of unstable exponents passes k. So neutral saddles never fire, and crossings that fall
+in one step are found one by one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point, Stalled, between, locate
+from epifork.dynamics.site import Site
+from epifork.dynamics.tracks import Track
+from epifork.model.errors import Notice
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Critical:
+    """A located bifurcation. `part` indexes `site.parts`: 0 along the face, else a block of invaders.
+
+    `exponent` is exactly on the axis, and `point` is the nearest point of `track`.
+    """
+
+    type: str
+    site: Site
+    exponent: complex
+    part: int
+    track: Track
+    point: Point[Site]
+
+    @property
+    def invaders(self) -> np.ndarray:
+        return self.site.face.blocks[self.part - 1].rows if self.part else np.empty(0, int)
+
+    def eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """q and w over all states, with w D' q = 1. q has length 1, and keeps the conserved totals."""
+        face = self.site.face
+        space = (
+            face.whole if self.part and not face.neutral else face.blocks[self.part - 1] if self.part else face.inner
+        )
+        right, left = self.site.linear.within(space).null_vectors(self.exponent)
+        q, w = space.basis @ right, np.zeros(len(face.present), left.dtype)
+        w[space.rows] = left
+        leading = [row for row in self.invaders if self.part] or list(self.track.problem.chart.setting.invaders)
+        leading = leading if abs(q[leading]).max(initial=0.0) > 1e-9 * abs(q).max() or self.part else range(len(q))
+        pivot = max(q[list(leading)], key=abs)
+        factor = abs(pivot) / pivot / np.linalg.norm(q)
+        return q * factor, w / factor
+
+
+def sign_changes(points: list[Point[T]], growth: Callable[[Point[T]], np.ndarray]) -> list[tuple[int, int, int]]:
+    """(k, i, j) wherever the k-th of `growth` has opposite signs at points i and j, with only zeros between.
+
+    Where one comes near zero and turns back, points are first inserted, in case it crossed twice.
+    """
+    table = _table(points, growth)
+    for _ in range(8):
+        extra = _near_misses(points, table)
+        for at in sorted(extra, reverse=True):
+            try:
+                points.insert(at + 1, between(points[at], points[at + 1], 0.5))
+            except Stalled:
+                extra.remove(at)
+        if not extra:
+            break
+        table = _table(points, growth)
+    changes = []
+    for k, column in enumerate(table.T):
+        signed = np.flatnonzero(abs(column) > 0)
+        changes += [(k, int(signed[i]), int(signed[i + 1])) for i in np.flatnonzero(np.diff(np.sign(column[signed])))]
+    return changes
+
+
+def _table(points: list[Point[T]], growth: Callable[[Point[T]], np.ndarray]) -> np.ndarray:
+    rows = [growth(point) for point in points]
+    width = min(max(map(len, rows)), 1 + max(int((row >= 0).sum()) for row in rows))
+    table = np.full((len(rows), width), -np.inf)
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row[:width]
+    table[[np.isnan(row).any() for row in rows]] = np.nan
+    return table
+
+
+def _near_misses(points: list[Point[T]], table: np.ndarray) -> set[int]:
+    """The steps on either side of each dip in a test function that is deep for its distance from zero."""
+    if len(points) < 3:
+        return set()
+    steps = np.array([np.linalg.norm((b.u - a.u) / b.units) for a, b in zip(points, points[1:], strict=False)])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        size = abs(table)
+        same_side = (table[:-2] * table[1:-1] > 0) & (table[2:] * table[1:-1] > 0)
+        slopes = np.diff(size, axis=0) / steps[:, None]
+        dip = same_side & (slopes[:-1] < 0) & (slopes[1:] >= 0)
+        depth = np.maximum(-slopes[:-1] * steps[1:, None], slopes[1:] * steps[:-1, None])
+        close = (dip & (size[1:-1] < 2 * depth) & np.isfinite(depth)).any(axis=1)
+    return {int(at) + side for at in np.flatnonzero(close) for side in (0, 1) if steps[at + side] > 1e-4}
+
+
+def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
+    """The bifurcations on a track. Each becomes a point of it, unless another branch passes through there."""
+    found: list[Critical] = []
+    setting = track.problem.chart.setting
+    for part in range(len(track.points[0].data.parts)):
+        inner = [point.data.parts[0] for point in track.points]
+        idle = 0 if part else min(int((abs(linear.exponents.real) <= linear.edge).sum()) for linear in inner)
+
+        def exponents(point: Point[Site], part: int = part, idle: int = idle) -> np.ndarray:
+            if part:  # only the leading mode of an invader keeps it non-negative
+                return point.data.parts[part].leading
+            values = point.data.parts[0].exponents
+            return np.delete(values, np.argsort(abs(values.real))[:idle]) if idle else values  # as at a centre
+
+        def growth(point: Point[Site], part: int = part) -> np.ndarray:
+            real = exponents(point).real
+            return np.where(abs(real) <= point.data.parts[part].edge, 0.0, real)
+
+        changes = sign_changes(track.points, growth)
+        brackets = [(k, track.points[i], track.points[j]) for k, i, j in changes]
+        paired = set()
+        for k, a, b in brackets:
+            if (k, a) in paired:
+                continue
+            try:
+                critical = _located(track, part, k, a, b, exponents)
+            except Stalled as reason:
+                where = f"{setting.ranges[0].name} = {a.u[-1]:.6g} and {b.u[-1]:.6g}"
+                notices.append(Notice("incomplete", f"Stability changes between {where}, but {reason}."))
+                paired.add((k + 1, a))
+                continue
+            if critical.type in ("hopf", "neimark-sacker"):
+                paired.add((k + 1, a))
+            found.append(critical)
+            _insert(track, critical.point, a, b)
+    unknown = [point.u[-1] for point in track.points[1:-1] if np.isnan(point.data.exponents).any()]
+    if unknown:
+        where = f"{setting.ranges[0].name} = {min(unknown):.6g} .. {max(unknown):.6g}"
+        notices.append(Notice("incomplete", f"The spectrum of a branch could not be computed within {where}."))
+    return found
+
+
+def _located(
+    track: Track, part: int, k: int, a: Point[Site], b: Point[Site], exponents: Callable[[Point[Site]], np.ndarray]
+) -> Critical:
+    def test(point: Point[Site]) -> float:
+        values = exponents(point)
+        return float(values[k].real) if k < len(values) else -1 / point.data.linear.delays.max()
+
+    def type_at(point: Point[Site]) -> tuple[str, complex]:
+        z, linear = complex(exponents(point)[k]), point.data.parts[part]
+        if not linear.is_real(z):
+            return "neimark-sacker" if linear.discrete else "hopf", 1j * abs(z.imag)
+        return ("flip", 1j * np.pi) if linear.discrete and abs(z.imag) > 1 else ("transcritical", 0j)
+
+    if part == 0:
+        fraction = _roughly(a, b, test)
+        sides = [between(a, b, fraction + offset) for offset in (-0.02, 0.02)]
+        if all(len(exponents(side)) > k and type_at(side)[0] == "transcritical" for side in sides):
+            crosses = test(sides[0]) * test(sides[1]) < 0
+            if crosses and sides[0].tangent[-1] * sides[1].tangent[-1] > 0:
+                return Critical("transcritical", _branch_point(track, a, b, fraction, test), 0j, 0, track, sides[0])
+    point = locate(a, b, test)
+    if abs(test(point)) > 1e-4 * max(abs(test(a)), abs(test(b))) + 1e3 * point.data.edge:
+        raise Stalled("it does so in a jump, at a kink of the equations, which is no smooth bifurcation")
+    name, exponent = type_at(point)
+    return Critical("fold" if name == "transcritical" and not part else name, point.data, exponent, part, track, point)
+
+
+def _roughly(a: Point[Site], b: Point[Site], test: Callable[[Point[Site]], float]) -> float:
+    """The fraction of the step at which the test vanishes, by bisection, which keeps clear of a singular point."""
+    low, high, sign = 0.0, 1.0, np.sign(test(a))
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        try:
+            value = test(between(a, b, middle))
+        except Stalled:
+            return middle
+        low, high = (middle, high) if np.sign(value) == sign else (low, middle)
+    return (low + high) / 2
+
+
+def _branch_point(
+    track: Track, a: Point[Site], b: Point[Site], fraction: float, test: Callable[[Point[Site]], float]
+) -> Site:
+    """Newton's method is singular where branches cross, so interpolate from regular points on both sides."""
+    nodes = [between(a, b, fraction + offset) for offset in (-0.1, -0.06, -0.03, 0.03, 0.06, 0.1)]
+    values = np.array([test(node) for node in nodes])
+    weights = [np.prod(np.delete(values, i) / (np.delete(values, i) - values[i])) for i in range(len(nodes))]
+    u = np.array(weights) @ np.array([node.u for node in nodes])
+    return track.problem.site(np.where(abs(u) < 1e-10 * b.units, 0.0, u))
+
+
+def _insert(track: Track, point: Point[Site], a: Point[Site], b: Point[Site]) -> None:
+    def along(other: Point[Site]) -> float:
+        return float(((other.u - a.u) / b.units) @ ((b.u - a.u) / b.units))
+
+    first = track.points.index(a)
+    stretch = track.points[first : track.points.index(b, first) + 1]
+    if min(abs(along(point) - along(other)) for other in stretch) > 1e-6 * along(b):
+        track.points.insert(first + sum(along(other) < along(point) for other in stretch), point)

@@ -1,0 +1,169 @@
+"""Every branch of steady or periodic solutions over one range, and the bifurcations on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point, axis, correct
+from epifork.dynamics.detection import Critical, critical_points
+from epifork.dynamics.kinds import Returns
+from epifork.dynamics.search import is_isolated, search, settle
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site
+from epifork.dynamics.steady import Chart, Steady, parameter_units
+from epifork.dynamics.switching import emerging_point, emerging_problem
+from epifork.dynamics.tracks import FINISHED, HALVES, LONGEST_STEP, MERGES, Track, follow, vanishing
+from epifork.engine.integrator import magnitudes
+from epifork.model.errors import Notice, Undefined
+
+Progress = Callable[[str], None]
+SEED_FRACTIONS = np.array([0.5173, 0.2689, 0.7591, 0.0913, 0.9037, 0.0041, 0.9963])  # of the range; none is round
+LONGEST_REPEAT = 8
+_MOST_TRACKS = 80
+
+
+class Exploration:
+    """The tracks and critical points of a setting with one range, found by `run`."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        progress: Progress = lambda stage: None,
+        longest: float = LONGEST_STEP,
+        longest_repeat: int = LONGEST_REPEAT,
+    ) -> None:
+        self.setting, self.progress, self.longest, self.longest_repeat = setting, progress, longest, longest_repeat
+        self.span = setting.ranges[0]
+        self.tracks: list[Track] = []
+        self.criticals: list[Critical] = []
+        self.notices: list[Notice] = []
+        self.typical = np.ones(len(setting.initial))
+
+    def run(self, known: Sequence[Site] = (), fractions: np.ndarray = SEED_FRACTIONS) -> Exploration:
+        """Follow the branches through `known` solutions, and through all that a search finds across the range."""
+        setting, span = self.setting, self.span
+        p = np.repeat(setting.p[:, None], len(fractions), axis=1)
+        p[setting.varied[0]] = span.low + fractions * (span.high - span.low)
+        if isinstance(setting.kind, Returns) and not setting.kind.clock.holds_at(p).all():
+            message = f"As {span.name} varies, the pulses, seasons or steps lose their common period, so there are no "
+            raise Undefined("not-periodic", message + "branches of periodic solutions to follow. Sweep it instead.")
+        self.progress(f"searching across {span.name}")
+        seeds = [site for sites in search(setting, p, effort=0.5) for site in sites]
+        for site in known:
+            face = setting.face_of(site.x)
+            if face and span.low <= site.p[setting.varied[0]] <= span.high:
+                seeds.append(Site(site.kind, face, site.x, site.p))
+        if seeds:
+            sizes = np.ma.median(np.ma.masked_equal(np.abs([site.x for site in seeds]), 0.0), axis=0).filled(0.0)
+            self.typical = 0.2 * np.where(sizes > 0, sizes, magnitudes(setting.initial))
+            if not setting.nonnegative:  # a state that passes through zero needs a scale of its own
+                self.typical = np.maximum(self.typical, 0.2 * abs(setting.initial))
+        for site in sorted(seeds, key=lambda site: (site.kind.multiple, len(site.face.support))):
+            self._seed(site)
+        self.criticals.sort(key=lambda critical: critical.site.p[setting.varied[0]])
+        return self
+
+    def _seed(self, site: Site) -> None:
+        if is_isolated(site) and not any(track.holds(site) for track in self.tracks):
+            problem = Steady(Chart(self.setting, site.kind, site.face, self.typical))
+            u = problem.unknowns(site)
+            if (start := correct(problem, u, axis(u, -1))) is not None:
+                self._follow(problem, start)
+            else:
+                self._incomplete(f"The solution at {self._where(site)} could not be continued.")
+
+    def _follow(self, problem: Steady, start: Point[Site], first: float | None = None) -> None:
+        if len(self.tracks) >= _MOST_TRACKS:
+            self._incomplete(f"Only the first {_MOST_TRACKS} branches were followed.")
+            return
+        self.progress(f"following branch {len(self.tracks) + 1} in {self.span.name}")
+        track = follow(problem, start, self.longest, first)
+        self.tracks.append(track)
+        for end, point in zip(track.ends, (track.points[0], track.points[-1]), strict=True):
+            if end not in FINISHED:
+                self._incomplete(f"A branch stops at {self._where(point.data)}: {end}.")
+        fresh = []
+        for critical in critical_points(track, self.notices):
+            if not any(self._same(critical, other) for other in self.criticals):
+                self.criticals.append(critical)
+                fresh.append(critical)
+        for end in (0, 1):
+            if (parent := self._parent(track, end)) is not None:
+                self._seed(parent)
+        for critical in fresh:
+            self._switch(critical)
+        for critical in self.criticals:
+            self._cap(critical, track)
+
+    def _parent(self, track: Track, end: int) -> Site | None:
+        """The solution that a track runs into, so that its branch is followed too."""
+        point = track.points[-1] if end else track.points[0].reversed()
+        site, setting = point.data, self.setting
+        if track.ends[end] == HALVES and isinstance(site.kind, Returns):
+            half = replace(site.kind, repeats=site.kind.repeats // 2)
+            return settle(setting, half, site.face, (site.x + site.orbit_points[half.repeats]) / 2, site.p)
+        if track.ends[end] == MERGES:
+            x = np.where(vanishing(point, 1e-3), 0.0, site.x)
+            face = setting.face_of(x)
+            if face and face is not site.face:
+                return settle(setting, site.kind, face, x, site.p)
+        return None
+
+    def _cap(self, critical: Critical, track: Track) -> bool:
+        """If the track ends at this point, record that."""
+        problem, chart = emerging_problem(critical), track.problem.chart
+        if problem is None or problem.chart.face is not chart.face or problem.chart.kind != chart.kind:
+            return False
+        reason, within = (HALVES, 4 * self.longest + 0.05) if critical.type == "flip" else (MERGES, 0.01)
+        met = False
+        for end, point in enumerate((track.points[0], track.points[-1])):
+            if track.ends[end] != reason or (track.caps[end] and reason == MERGES):
+                met |= track.caps[end] is critical.site
+                continue
+            gap = self._gap(point.data, critical.site, absolute=reason == MERGES)
+            if gap < within:
+                met = True
+                if track.caps[end] is None or gap < self._gap(point.data, track.caps[end]):
+                    nearest = min(critical.site.orbit_points, key=lambda x: abs(x - point.data.x).max())
+                    track.caps[end] = replace(critical.site, x=nearest) if reason == HALVES else critical.site
+        return met
+
+    def _switch(self, critical: Critical) -> None:
+        problem = emerging_problem(critical)
+        if problem is None or any([self._cap(critical, track) for track in self.tracks]):  # noqa: C419
+            return
+        if problem.chart.kind.multiple > self.longest_repeat and critical.type == "flip":
+            return
+        for size in (1e-4, 1e-3, 1e-6) if critical.part else (2e-3, 2e-4, 1e-2):
+            start = emerging_point(critical, problem, size)
+            if start is None:
+                continue
+            value = start.u[-1]
+            if self.span.low <= value <= self.span.high and not any(track.holds(start.data) for track in self.tracks):
+                if not self.setting.nonnegative or (start.data.x >= 0).all():
+                    self._follow(problem, start, None if critical.part else size / 2)
+            return
+        self._incomplete(
+            f"The branch that leaves the {critical.type} point at {self._where(critical.site)} was not found."
+        )
+
+    def _gap(self, a: Site, b: Site, *, absolute: bool = False) -> float:
+        values = a.p[self.setting.varied], b.p[self.setting.varied]
+        apart = float(abs(values[0] - values[1])[0] / parameter_units(self.setting, values[0])[0])
+        relative = a.face.logarithmic & b.face.logarithmic & (not absolute)
+        floor = np.where(relative, 0.0, 5 * self.typical)
+        return apart if apart > 0.5 else max(apart, a.distance(b, floor) / (8 if relative.any() else 2))
+
+    def _same(self, a: Critical, b: Critical) -> bool:
+        if a.site.kind.multiple != b.site.kind.multiple or abs(a.exponent - b.exponent) > 1e-4 * abs(a.exponent):
+            return False
+        return self._gap(a.site, b.site) < (1e-6 if a.type == b.type == "fold" or a.exponent else 1e-5)
+
+    def _where(self, site: Site) -> str:
+        return f"{self.span.name} = {site.p[self.setting.varied[0]]:.6g}"
+
+    def _incomplete(self, message: str) -> None:
+        self.notices.append(Notice("incomplete", message))

@@ -1,0 +1,125 @@
+"""The characteristic matrix that all kinds of model share, and its rightmost exponents."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epifork.dynamics.delay_roots import rightmost_roots
+from epifork.dynamics.products import product_exponents
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A linear subspace of the states. `rows` are the free states, and a vector is `basis @ vector[rows]`."""
+
+    rows: np.ndarray
+    basis: np.ndarray
+
+    def restrict(self, matrices: np.ndarray) -> np.ndarray:
+        """A stack of matrices that leave the subspace invariant, in its coordinates."""
+        used = self.basis.any(axis=1)
+        return matrices[:, self.rows][:, :, used] @ self.basis[used]
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """D(z) = z I - sum of matrices[k] exp(-z delays[k]), or exp(z) I - matrices[0] where `discrete`.
+
+    So a map's exponents are the logarithms of its multipliers, and stability is Re z < 0 for every kind.
+    """
+
+    matrices: np.ndarray
+    delays: np.ndarray
+    discrete: bool
+    noise: float  # the relative error of the matrices
+    factors: Callable[[], np.ndarray] | None = None  # of a return map's matrix, over short times
+
+    @property
+    def size(self) -> int:
+        return self.matrices.shape[1]
+
+    def characteristic(self, z: complex) -> np.ndarray:
+        lead = np.exp(z) if self.discrete else z
+        return lead * np.eye(self.size) - np.tensordot(np.exp(-z * self.delays), self.matrices, 1)
+
+    def slope(self, z: complex) -> np.ndarray:
+        """dD/dz. For a map it carries a factor of the multiplier."""
+        lead = np.exp(z) if self.discrete else 1.0
+        return lead * np.eye(self.size) + np.tensordot(self.delays * np.exp(-z * self.delays), self.matrices, 1)
+
+    def within(self, coordinates: Coordinates) -> Linearisation:
+        """The restriction to an invariant subspace."""
+        if len(coordinates.rows) == self.size:
+            return self
+        factors = self.factors
+        restricted = factors and (lambda: coordinates.restrict(factors()))
+        return replace(self, matrices=coordinates.restrict(self.matrices), factors=restricted)
+
+    def null_vectors(self, z: complex) -> tuple[np.ndarray, np.ndarray]:
+        """The right and left null vectors q and w of D(z), with w D'(z) q = 1. Real where z is 0 or a flip's."""
+        from scipy.linalg import matrix_balance
+
+        matrix = self.characteristic(z)
+        if abs(matrix.imag).max() <= 1e-13 * abs(matrix).max() or self.is_real(z):
+            matrix = matrix.real
+        _, (scale, _) = matrix_balance(abs(self.matrices).sum(axis=0), permute=False, separate=True)
+        left, _, right = np.linalg.svd(matrix * scale / scale[:, None])
+        q, w = right[-1].conj() * scale, left[:, -1].conj() / scale
+        weight = w @ self.slope(z) @ q
+        return q, w / (weight if np.iscomplexobj(q) else weight.real)
+
+    def is_real(self, z: complex) -> bool:
+        """Whether the exponent, or for a map its multiplier, is real."""
+        return abs(z.imag) <= self.edge or (self.discrete and abs(abs(z.imag) - np.pi) <= self.edge)
+
+    @cached_property
+    def exponents(self) -> np.ndarray:
+        """All exponents, or with delays the rightmost, by falling real part. NaN if they cannot be found."""
+        return self.resolved(thorough=False)
+
+    @cached_property
+    def leading(self) -> np.ndarray:
+        """The first of `exponents` alone, which is cheaper where the others need care."""
+        if self.discrete and np.isfinite(self.matrices).all() and self.matrices.any():
+            return in_order(self._plain(1.0))[:1]
+        return self.exponents[:1]
+
+    def resolved(self, *, thorough: bool) -> np.ndarray:
+        """The exponents, well enough to count the unstable ones. With `thorough`, well enough to print."""
+        found = self._plain(1.0)
+        largest, longest = found.real.max(initial=-np.inf), self.delays.max()
+        if self.factors and self.size and not largest < min(10, found.real.min() + 10 if thorough else 10):
+            found = product_exponents(self.factors())
+        elif thorough and longest and 1 < -largest * longest < np.inf:
+            deeper = self._plain(min(-1.2 * largest * longest, 4.0))
+            found = deeper if np.isfinite(deeper).all() else found
+        return in_order(found)
+
+    def _plain(self, depth: float) -> np.ndarray:
+        if not np.isfinite(self.matrices).all():
+            return np.full(self.size, np.nan + 0j)
+        present = self.matrices[0]
+        if len(self.matrices) > 1:
+            lagging = (self.delays > 0) & self.matrices.any(axis=(1, 2))
+            present = self.matrices[~lagging].sum(axis=0)
+            if lagging.any():
+                return rightmost_roots(present, self.matrices[lagging], self.delays[lagging], depth)
+        found = (present[0] if self.size == 1 else np.linalg.eigvals(present)).astype(complex)
+        return np.log(np.where(found == 0, 1e-300, found)) if self.discrete else found
+
+    @cached_property
+    def edge(self) -> float:
+        """A real part smaller than this cannot be told from zero."""
+        if self.discrete:
+            return 100 * self.noise
+        rates = abs(self.matrices.diagonal(axis1=1, axis2=2)).max(initial=0.0)
+        return 100 * self.noise * max(rates, abs(self.exponents).max(initial=0.0))
+
+
+def in_order(exponents: np.ndarray) -> np.ndarray:
+    """By falling real part, with the upper one of a pair first."""
+    return exponents[np.lexsort((-exponents.imag, -exponents.real))]

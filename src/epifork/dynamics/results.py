@@ -1,0 +1,171 @@
+"""What the analysis hands to its readers. Nothing here knows how it was computed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import numpy as np
+
+from epifork.model.errors import Notice
+from epifork.model.model import Model, Range
+from epifork.model.shown import Shown
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A steady or periodic solution.
+
+    `spectrum` holds eigenvalues or characteristic roots for an equilibrium, else multipliers, the least stable
+    first. `stable` is None where they cannot decide. A periodic solution has one period in `t` and `orbit`.
+    """
+
+    type: str
+    state: Mapping[str, float]
+    period: float | None
+    stable: bool | None
+    spectrum: np.ndarray = field(repr=False)
+    description: str  # "stable focus", "saddle"
+    t: np.ndarray | None = field(default=None, repr=False)
+    orbit: np.ndarray | None = field(default=None, repr=False)  # [time, compartment]
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation:
+    """A bifurcation point. `solution` is the type of the solution that bifurcates, and `period` its period.
+
+    `invaders` are the absent compartments that start to grow there. `details` holds further named figures.
+    """
+
+    type: str
+    at: Mapping[str, float]
+    state: Mapping[str, float]
+    period: float | None
+    solution: str = "other"
+    direction: str | None = None
+    coefficient: float | None = None
+    frequency: float | None = None
+    l1: float | None = None
+    invaders: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A family of solutions along one parameter, as arrays with one row for each point.
+
+    `low` and `high` bound each compartment over a period. `stable` is 1, 0, or NaN where undecided.
+    """
+
+    type: str
+    parameter: str
+    values: np.ndarray = field(repr=False)
+    states: np.ndarray = field(repr=False)
+    low: np.ndarray = field(repr=False)
+    high: np.ndarray = field(repr=False)
+    periods: np.ndarray | None = field(repr=False)  # None for equilibria
+    stable: np.ndarray = field(repr=False)
+    spectra: tuple[np.ndarray, ...] = field(repr=False)
+    ends: tuple[str, str]  # why it stops, at its first and last point
+    multiple: int = 1  # the period, in steps of a map or periods of the pulses or seasons
+    cycle: bool = False  # limit cycles of an autonomous flow
+    negative: bool = False  # a stretch outside the non-negative region, kept only for figures
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A curve of bifurcation points. `points` has a column for each of the two parameters."""
+
+    type: str
+    parameters: tuple[str, str]
+    points: np.ndarray = field(repr=False)
+    states: np.ndarray = field(repr=False)
+    ends: tuple[str, str]
+    closed: bool = False
+    solution: str = "other"
+    multiple: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """What is stable over a grid: names[codes[i, j]] at the parameter values (first[i], second[j])."""
+
+    first: np.ndarray = field(repr=False)
+    second: np.ndarray = field(repr=False)
+    codes: np.ndarray = field(repr=False)
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """A place on a branch where a node becomes a focus, or the reverse, as the parameter grows."""
+
+    at: Mapping[str, float]
+    state: Mapping[str, float]
+    becomes: str
+    solution: str = "other"
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """Roots cross the axis at +-i*frequency for the delays first + k*spacing, k = 0, 1, ..."""
+
+    frequency: float
+    first: float
+    spacing: float
+    destabilising: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalDelays:
+    """Every crossing of an equilibrium as one delay grows. With none, its stability is the same for every delay."""
+
+    parameter: str
+    state: Mapping[str, float]
+    stable_without_delay: bool | None
+    crossings: tuple[Crossing, ...]
+    solution: str = "other"
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions(Shown, Sequence[Solution]):
+    """A sequence of the solutions at the model's own values."""
+
+    model: Model
+    items: tuple[Solution, ...]
+    warnings: tuple[Notice, ...] = ()
+
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Solution]: ...
+    def __getitem__(self, index: int | slice) -> Solution | Sequence[Solution]:
+        return self.items[index]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram(Shown):
+    """The bifurcation points over one or two ranges, with the branches or curves they lie on. Iterates as `points`."""
+
+    model: Model
+    ranges: tuple[Range, ...]
+    points: tuple[Bifurcation, ...]
+    branches: tuple[Branch, ...] = ()
+    curves: tuple[Curve, ...] = ()
+    regions: Regions | None = None
+    transitions: tuple[Transition, ...] = ()
+    critical_delays: tuple[CriticalDelays, ...] = ()
+    warnings: tuple[Notice, ...] = ()
+
+    def __iter__(self) -> Iterator[Bifurcation]:
+        return iter(self.points)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: int) -> Bifurcation:
+        return self.points[index]

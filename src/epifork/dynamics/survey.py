@@ -1,0 +1,76 @@
+"""Everything the dynamics can say about one model: its solutions, and its diagram over the ranges."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from epifork.dynamics.exploration import Exploration, Progress
+from epifork.dynamics.points import bifurcation_of
+from epifork.dynamics.results import Diagram, Solution, Solutions
+from epifork.dynamics.search import has_shorter_period, repeating, search, settle
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site, solution_of
+from epifork.engine.integrator import magnitudes
+from epifork.model.errors import Notice, Undefined
+from epifork.model.model import Range
+
+
+class Survey:
+    """Each part is computed once, when first asked for. Branches feed the solutions that they pass through."""
+
+    def __init__(self, setting: Setting, ranges: tuple[Range, ...], progress: Progress) -> None:
+        self.setting, self.ranges, self.progress = setting, ranges, progress
+
+    @cached_property
+    def _searched(self) -> list[Site]:
+        setting = self.setting
+        self.progress("searching for solutions")
+        sites = search(setting, setting.p[:, None])[0]
+        for start in (setting.initial, setting.resting @ setting.initial)[: 1 + setting.nonnegative]:
+            self._add(sites, repeating(setting, start, setting.p))
+        return sites
+
+    def _add(self, sites: list[Site], site: Site | None) -> None:
+        if site is None or has_shorter_period(site):
+            return
+        floor = 1e-3 * magnitudes(self.setting.initial) * ~site.face.logarithmic
+        if not any(site.kind.multiple == other.kind.multiple and site.distance(other, floor) < 1e-5 for other in sites):
+            sites.append(site)
+
+    @cached_property
+    def _exploration(self) -> Exploration:
+        return Exploration(self.setting.over(self.ranges), self.progress).run(self._searched)
+
+    @cached_property
+    def sites(self) -> list[Site]:
+        setting, sites = self.setting, list(self._searched)
+        try:
+            tracks = self._exploration.tracks if len(self.ranges) == 1 else []
+        except Undefined:  # the diagram says why
+            tracks = []
+        for track in tracks:
+            for near in track.sites_at(setting.model.parameters[self.ranges[0].name]):
+                if face := setting.face_of(near.x):
+                    self._add(sites, settle(setting, near.kind, face, near.x, setting.p))
+        invaded = [site.x[list(setting.invaders)].any() for site in sites]
+        return [sites[at] for at in np.lexsort(([site.kind.multiple for site in sites], invaded))]
+
+    @cached_property
+    def solutions(self) -> Solutions:
+        found: list[Solution] = [solution_of(self.setting, site) for site in self.sites]
+        return Solutions(self.setting.model, tuple(found), _once(self.setting.notices))
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        exploration = self._exploration
+        notices = exploration.setting.notices + exploration.notices
+        self.progress("computing normal forms")
+        points = [bifurcation_of(critical, notices) for critical in exploration.criticals]
+        branches = [track.branch() for track in exploration.tracks]
+        return Diagram(self.setting.model, self.ranges, tuple(points), tuple(branches), warnings=_once(notices))
+
+
+def _once(notices: list[Notice]) -> tuple[Notice, ...]:
+    return tuple(dict.fromkeys(notices))

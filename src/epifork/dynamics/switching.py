@@ -1,0 +1,55 @@
+"""Starting points on the branches of steady or periodic solutions that leave a bifurcation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point, correct
+from epifork.dynamics.detection import Critical
+from epifork.dynamics.kinds import Returns
+from epifork.dynamics.site import Site
+from epifork.dynamics.steady import Steady
+
+
+def emerging_problem(critical: Critical) -> Steady | None:
+    """The equations of the branch that leaves a transcritical, pitchfork or flip point. None if there is none."""
+    problem = critical.track.problem
+    chart = problem.chart
+    if critical.type == "flip" and not critical.part and isinstance(chart.kind, Returns):
+        return Steady(replace(chart, kind=replace(chart.kind, repeats=2 * chart.kind.repeats)))
+    if critical.type not in ("transcritical", "pitchfork"):
+        return None
+    if not critical.part:
+        return problem
+    present = chart.face.present.copy()
+    present[critical.invaders] = True
+    face = chart.setting.face(chart.setting.closure(present))
+    return None if face is None or face.neutral < chart.face.neutral else Steady(replace(chart, face=face))
+
+
+def emerging_point(critical: Critical, problem: Steady, size: float) -> Point[Site] | None:
+    """A point of that branch, about `size` units from the bifurcation, with its tangent pointing away."""
+    site, chart = critical.site, problem.chart
+    q = critical.eigenvectors()[0].real
+    if critical.part:
+        arriving = chart.face.present & ~site.face.present
+        scale = np.where(site.face.present, np.maximum(abs(site.x), chart.typical), chart.setting.size)
+        move = q * size / abs(q / scale).max()
+        if not (move[critical.invaders] > 0).any():
+            return None
+        # States that the invaders produce only at second order start small, and Newton's method lifts them.
+        move[arriving] = np.where(
+            move[arriving] > 1e-12 * move[arriving].max(), move[arriving], size * move[arriving].max()
+        )
+        guess = problem.unknowns(replace(site, x=site.x + move))
+        return correct(problem, guess, 1.0 * np.append(arriving[chart.face.support], False), most=25)
+    u = problem.unknowns(site)
+    units = problem.units(u)
+    direction = np.append(q[chart.face.support] / np.where(chart.logs, site.x[chart.face.support], 1.0), 0.0) / units
+    if critical.type != "flip":  # the two branches span the kernel; leave across the one we are on
+        along = critical.point.tangent / units
+        direction -= along * (direction @ along) / (along @ along)
+    direction *= units / np.linalg.norm(direction)
+    return correct(problem, u + size * direction, direction, most=15)

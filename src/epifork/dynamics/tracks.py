@@ -1,0 +1,156 @@
+"""Following one branch of steady or periodic solutions to both its ends."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point, Stalled, locate, passes_through, trace
+from epifork.dynamics.kinds import Returns
+from epifork.dynamics.results import Branch
+from epifork.dynamics.site import Site
+from epifork.dynamics.steady import Steady
+
+LONGEST_STEP = 0.03
+_MOST_POINTS = 2000
+
+RANGE = "it reaches the end of the range"
+LOOP = "it closes on itself"
+MERGES = "it meets a solution with fewer compartments"
+HALVES = "it meets a solution of half the period"
+NEGATIVE = "a compartment turns negative"
+UNBOUNDED = "it grows without bound"
+VANISHES = "a compartment falls below the smallest number that can be held"
+FINISHED = (RANGE, LOOP, MERGES, HALVES, NEGATIVE, UNBOUNDED)
+
+
+@dataclass(eq=False)
+class Track:
+    """Points in order, with tangents pointing onward. `caps` are the bifurcation points at its ends, where known."""
+
+    problem: Steady
+    points: list[Point[Site]]
+    ends: list[str]
+    caps: list[Site | None] = field(default_factory=lambda: [None, None])
+
+    def holds(self, site: Site) -> bool:
+        chart = self.problem.chart
+        if site.face is not chart.face or site.kind.multiple != chart.kind.multiple:
+            return False
+        path, units = (np.array([getattr(point, name) for point in self.points]) for name in ("u", "units"))
+        lengths = np.linalg.norm(np.diff(path, axis=0) / units[1:], axis=1)
+        for x in site.orbit_points:
+            u = self.problem.unknowns(replace(site, x=x))
+            gaps = np.linalg.norm((path - u) / units, axis=1)
+            near = np.flatnonzero(gaps[1:] + gaps[:-1] < 1.5 * lengths)
+            if gaps.min() < 1e-7 or any(passes_through(self.points[at], self.points[at + 1], u) for at in near):
+                return True
+        return False
+
+    def sites_at(self, value: float) -> list[Site]:
+        """Its solutions at one value of the parameter, to the accuracy of the continuation."""
+        found = [point.data for point in self.points if point.u[-1] == value]
+        for a, b in itertools.pairwise(self.points):
+            if (a.u[-1] - value) * (b.u[-1] - value) < 0:
+                try:
+                    found.append(locate(a, b, lambda point: point.u[-1] - value, 1e-6).data)
+                except Stalled:
+                    continue  # exactly at a branch point, which the search itself reports
+        return found
+
+    def branch(self) -> Branch:
+        chart = self.problem.chart
+        sites = [point.data for point in self.points]
+        stable = [np.nan if site.stable is None else float(site.stable) for site in sites]
+        for end, cap in enumerate(self.caps):
+            if cap is not None:
+                sites.insert(end * len(sites), cap)
+                stable.insert(end * len(stable), stable[-end])
+        x, p = np.array([site.x for site in sites]), np.array([site.p for site in sites]).T
+        low = high = x
+        if isinstance(chart.kind, Returns):
+            rough = replace(chart.kind.restricted(chart.face.singular), tolerance=1e-8)
+            orbits = rough.profiles(x.T, p, 96)[1]
+            low, high = orbits.min(axis=0).T, orbits.max(axis=0).T
+        setting = chart.setting
+        return Branch(
+            type=setting.label(self.points[len(self.points) // 2].data.x),
+            parameter=setting.ranges[0].name,
+            values=p[setting.varied[0]],
+            states=x,
+            low=low,
+            high=high,
+            periods=chart.kind.periods(p),
+            stable=np.array(stable),
+            spectra=tuple(site.spectrum() for site in sites),
+            ends=(self.ends[0], self.ends[1]),
+            multiple=chart.kind.multiple,
+        )
+
+
+def follow(problem: Steady, start: Point[Site], longest: float = LONGEST_STEP, first: float | None = None) -> Track:
+    onward, last_end = _one_way(problem, start, longest, first)
+    back, first_end = ([], LOOP) if last_end == LOOP else _one_way(problem, start.reversed(), longest, first)
+    return Track(problem, [*(point.reversed() for point in back[::-1]), start, *onward], [first_end, last_end])
+
+
+def _one_way(problem: Steady, start: Point[Site], longest: float, first: float | None) -> tuple[list[Point[Site]], str]:
+    chart, points = problem.chart, [start]
+    logs = np.append(chart.logs, False)
+    limit = 1e7 * max(abs(start.data.x).max(), chart.setting.size)
+    try:
+        for point in trace(start, longest, first):
+            before = points[-1]
+            if _has_halved(before.data, point.data):
+                return points[1:], HALVES
+            if chart.setting.nonnegative and _lowest(point) < -1e-9:
+                edge = [locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []
+                return points[1:] + edge, NEGATIVE
+            if len(points) > 4 and passes_through(before, point, start.u):
+                return [*points[1:], start], LOOP
+            points.append(point)
+            if abs(point.data.x).max() > limit:
+                return points[1:], UNBOUNDED
+            if logs.any() and vanishing(point).any():
+                return points[1:], MERGES
+            if logs.any() and point.u[logs].min() < -600:
+                return points[1:], VANISHES
+            if len(points) > _MOST_POINTS:
+                return points[1:], f"it is longer than {_MOST_POINTS} steps"
+    except Stalled as reason:
+        return points[1:], MERGES if vanishing(points[-1], 1e-3).any() else str(reason)
+    return points[1:], RANGE
+
+
+def vanishing(point: Point[Site], within: float = 1e-6) -> np.ndarray:
+    """Which states are on their way to zero while nothing else moves any more."""
+    face = point.data.face
+    falling = np.append(face.logarithmic[face.support], False) & (
+        point.tangent < 0.05 * point.tangent[:-1].min(initial=0)
+    )
+    still = abs(point.tangent / point.units)[~falling].max() < within * abs(point.tangent[falling]).max(initial=0.0)
+    return np.isin(np.arange(len(face.present)), face.support[falling[:-1] & still])
+
+
+def _lowest(point: Point[Site]) -> float:
+    """The most negative state along the solution, relative to its size. States resting at 0 do not count."""
+    site = point.data
+    linear = site.face.present & ~site.face.logarithmic
+    x = site.orbit_points if site.kind.system.discrete else site.x[None]
+    shares = x[:, linear] / point.units[:-1][linear[site.face.support]]
+    return float(shares[abs(shares) > 1e-13].min(initial=1.0))
+
+
+def _has_halved(before: Site, after: Site) -> bool:
+    """Whether a solution of even period has passed through one of half that period."""
+    if after.kind.multiple % 2:
+        return False
+    half = after.kind.multiple // 2
+    gaps = []
+    for site in (before, after):
+        size = np.maximum(abs(site.x), abs(site.orbit_points[half]))
+        floor = np.where(site.face.logarithmic, 1e-300, 1e-3 * abs(before.orbit_points).max(axis=0) + 1e-300)
+        gaps.append((site.x - site.orbit_points[half]) / np.maximum(size, floor))
+    return bool(gaps[0] @ gaps[1] <= 0 or abs(gaps[1]).max() < min(1e-4, abs(gaps[0]).max()))

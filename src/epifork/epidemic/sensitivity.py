@@ -1,0 +1,85 @@
+"""Normalised sensitivity indices, (p/y) dy/dp, of R0 and of the endemic level."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epifork.dynamics.kinds import Returns
+from epifork.dynamics.search import newton
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site
+from epifork.dynamics.steady import Chart
+from epifork.engine.integrator import magnitudes
+from epifork.epidemic.threshold import Threshold
+
+Indices = dict[str, float | None]
+
+
+def scaled(p: np.ndarray, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """One column for each of `rows`, in which that parameter is multiplied by its factor."""
+    columns = np.repeat(p[:, None], len(rows), axis=1)
+    columns[rows, np.arange(len(rows))] *= factors
+    return columns
+
+
+def _indices(setting: Setting, quantity: Callable[[np.ndarray], np.ndarray], noise: float) -> Indices:
+    """Central differences in the logarithms, the largest index first.
+
+    One side serves where the other has no solution. None marks a kink, or no solution on either side.
+    """
+    count, step = len(setting.p), (10 * noise) ** (1 / 3) / 10
+
+    def changes(rows: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.log(quantity(scaled(setting.p, rows, np.exp(step * multiples)))) - own
+
+    with np.errstate(all="ignore"):
+        own = np.log(quantity(setting.p[:, None]))[0]
+    rows = np.arange(count)
+    up, down = changes(np.tile(rows, 2), np.repeat([1.0, -1.0], count)).reshape(2, count)
+    slopes = (up - down) / (2 * step)
+    slopes[abs(up + down) > 0.05 * step * np.maximum(abs(slopes), 1)] = np.nan
+    if (lopsided := rows[np.isfinite(up) != np.isfinite(down)]).size:
+        side = np.where(np.isfinite(up[lopsided]), 1.0, -1.0)
+        slopes[lopsided] = side * (4 * np.fmax(up, down)[lopsided] - changes(lopsided, 2 * side)) / (2 * step)
+    slopes[abs(slopes) < noise / step / 10] = 0.0
+    names = list(setting.model.parameters)
+    order = np.argsort(-np.nan_to_num(abs(slopes), nan=-1.0).round(7), kind="stable")
+    return {names[row]: float(slopes[row]) if np.isfinite(slopes[row]) else None for row in order}
+
+
+def r0_indices(threshold: Threshold) -> Indices:
+    """The disease-free solution is solved for again at each changed value, so its movement counts."""
+    return _indices(threshold.setting, threshold.values_at, threshold.site.kind.noise)
+
+
+def endemic_indices(setting: Setting, site: Site) -> Indices:
+    """Of the sum of the infected compartments, averaged over the period where there is one."""
+    chart = Chart(setting, site.kind, site.face, 1e-3 * magnitudes(setting.initial))
+    rows, kind = list(setting.invaders), site.kind
+
+    def levels(p: np.ndarray) -> np.ndarray:
+        valid = kind.clock.holds_at(p) if isinstance(kind, Returns) else np.ones(p.shape[1], bool)
+        p = np.where(valid, p, site.p[:, None])
+        x, converged = newton(chart, np.tile(site.x, (p.shape[1], 1)), p, 12)
+        if len(site.face.pivots):  # a total that only these values conserve may have been broken
+            values, matrices = kind.linearise(x.T, p)
+            valid &= abs(values - kind.discrete * x).max(axis=1) <= 1e-9 * abs(matrices * site.x).max()
+        level = x[:, rows].sum(axis=1)
+        if isinstance(kind, Returns):
+            times, states = kind.profiles(x.T, p, 1024)
+            infected = states[:, rows].sum(axis=1)
+            level = (
+                infected[1:].mean(axis=0)
+                if kind.system.discrete
+                else np.trapezoid(infected, times, axis=0) / np.ptp(times, axis=0)
+            )
+        return np.where(valid & converged, level, np.nan)
+
+    def in_batches(p: np.ndarray) -> np.ndarray:
+        batches = 1 + p.shape[1] * len(site.x) ** 2 // 1_000_000
+        return np.concatenate(
+            [levels(part) for part in np.array_split(p, batches, axis=1) if part.size] or [np.empty(0)]
+        )
+
+    return _indices(setting, in_batches, kind.noise)

@@ -1,0 +1,156 @@
+"""R0: the number by which new infections must be divided to put the infected on the edge of stability."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epifork.dynamics.kinds import Kind, Returns
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site
+from epifork.epidemic.disease_free import attracting, attracting_at, growth_rates
+from epifork.epidemic.infections import new_infections
+from epifork.model.errors import Undefined
+from epifork.model.expr import ONE, ZERO, symbol
+
+_WEIGHT = symbol("weight of new infections")
+_VALUES_AT_ONCE = 4_000_000  # entries of Jacobians
+
+
+class Threshold:
+    """R0 and the growth rate of a rare infection, at the model's own values or at any others."""
+
+    def __init__(self, setting: Setting) -> None:
+        if not setting.invaders:
+            raise Undefined("no-infected", "R0 is undefined: the model has no 'infected:' line.")
+        self.setting, self.rows = setting, np.array(setting.invaders)
+        model, system = setting.model, setting.system
+        self.terms = new_infections(model)
+        new = model.expand(self.terms.get(name, ZERO) for name in model.compartments)
+        rhs = tuple(old + (_WEIGHT - ONE) * term for old, term in zip(system.rhs, new, strict=True))
+        self.system = replace(system, rhs=rhs, parameters=(*system.parameters, _WEIGHT))
+
+    @cached_property
+    def site(self) -> Site:
+        return attracting(self.setting)
+
+    @cached_property
+    def value(self) -> float:
+        """Raises Undefined, with the reason, where there is no R0."""
+        site = self.site
+        x, p = site.x[None], site.p[:, None]
+        if set(site.face.singular) & set(self.setting.invaders):
+            if self.setting.label(site.x) == "extinct":
+                raise Undefined(
+                    "no-disease-free-state", "R0 is undefined: the population dies out without the disease."
+                )
+            raise Undefined(
+                "r0-undefined", "R0 is undefined: the model has no derivative at the disease-free solution."
+            )
+        if not self._growth(site.kind, x, p, 0.0)[0] < -site.edge:
+            raise Undefined("r0-undefined", "R0 is undefined: the infected do not die out even without new infections.")
+        value = self.numbers(site.kind, x, p)[0]
+        if value > 0 and _has_matrix(site.kind):  # the next-generation matrix presumes that no flow is negative
+            below, above = (self._growth(site.kind, x, p, factor / value)[0] for factor in (1 - 1e-6, 1 + 1e-6))
+            value = self._by_definition(site.kind, x, p)[0] if below > site.edge or above < -site.edge else value
+        if np.isnan(value):
+            raise Undefined("r0-undefined", "R0 could not be computed: the linearised infected equations failed.")
+        return float(value)
+
+    def values_at(self, p: np.ndarray) -> np.ndarray:
+        """R0 for each column of p, NaN where it is undefined."""
+        return self._at(p, self.numbers)
+
+    def growth_at(self, p: np.ndarray) -> np.ndarray:
+        """A number with the sign of R0 - 1 for each column of p, which is cheaper than R0 over a period."""
+        return self._at(p, lambda kind, x, p: self._growth(kind, x, p, 1.0, quick=True))
+
+    def _at(self, p: np.ndarray, measure: Callable[[Kind, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        results = np.full(p.shape[1], np.nan)
+        near = None if self.setting.ranges else self.site
+        batch = max(1, min(4096, _VALUES_AT_ONCE // len(self.setting.initial) ** 2 // 4))
+        for first in range(0, p.shape[1], batch):
+            part = p[:, first : first + batch]
+            for group in attracting_at(self.setting, part, near):
+                if not set(group.face.singular) & set(self.setting.invaders):
+                    results[first + group.columns] = measure(group.kind, group.x, part[:, group.columns])
+        return results
+
+    def _weighted(self, kind: Kind) -> Kind:
+        if isinstance(kind, Returns):
+            return replace(kind, system=self.system, clock=replace(kind.clock, system=self.system))
+        return replace(kind, system=self.system)
+
+    def _growth(
+        self, kind: Kind, x: np.ndarray, p: np.ndarray, weight: np.ndarray | float, *, quick: bool = False
+    ) -> np.ndarray:
+        """The leading exponent of the infected, with new infections multiplied by `weight`.
+
+        `quick` sets delays to zero, which keeps its sign where no flow is negative.
+        """
+        kind, p = self._weighted(kind), np.vstack([p, np.broadcast_to(weight, len(x))])
+        values, matrices = kind.linearise(x.T, p)
+        rates = growth_rates(kind, matrices.sum(axis=1, keepdims=True) if quick else matrices, p, self.rows)
+        overflowed = np.isnan(rates) & kind.discrete & (not _has_matrix(kind))
+        return np.where(
+            overflowed & (p[-1] > 0) & (np.isfinite(values).all(axis=1) | (len(self.rows) == x.shape[1])), 230.0, rates
+        )
+
+    def numbers(self, kind: Kind, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """R0 at the disease-free solutions x, as [point, state]."""
+        if not _has_matrix(kind):
+            return self._by_definition(kind, x, p)
+        weighted = self._weighted(kind)
+        without, full = (weighted.linearise(x.T, np.vstack([p, np.full(len(x), weight)]))[1] for weight in (0.0, 1.0))
+        return self._spectral_radii(without.sum(axis=1), full.sum(axis=1), kind.discrete)
+
+    def _spectral_radii(self, without: np.ndarray, full: np.ndarray, discrete: bool) -> np.ndarray:
+        """Of F V^-1, or of F (I - T)^-1 for a map, from the Jacobians without and with new infections."""
+        transitions, infections = (part[:, self.rows][:, :, self.rows] for part in (without, full - without))
+        valid = np.isfinite(transitions + infections).all(axis=(1, 2))
+        decay = np.linalg.eigvals(transitions[valid])
+        valid[valid] = (abs(decay) < 1 if discrete else decay.real < 0).all(axis=1)
+        leaving = discrete * np.eye(len(self.rows)) - transitions[valid]
+        valid[valid] = regular = np.linalg.slogdet(leaving)[0] != 0
+        radii = np.full(len(without), np.nan)
+        radii[valid] = abs(np.linalg.eigvals(np.linalg.solve(leaving[regular], infections[valid]))).max(axis=1)
+        return radii
+
+    def _by_definition(self, kind: Kind, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Bracket the weight at which growth is zero, then close in by Chandrupatla's method."""
+        from scipy.optimize.elementwise import find_root
+
+        def growth(weight: np.ndarray, points: np.ndarray) -> np.ndarray:
+            return self._growth(kind, x[points.astype(int)], p[:, points.astype(int)], weight)
+
+        points, low, high = np.arange(len(x)), np.zeros(len(x)), np.ones(len(x))
+        numbers = np.where(growth(low, points) < 0, 0.0, np.nan)
+        rising = points[numbers == 0]
+        while rising.size and high.max() < 1e14:
+            rising = rising[growth(high[rising], rising) < 0]
+            low[rising], high[rising] = high[rising], 2 * high[rising] ** 1.5
+        points = np.setdiff1d(points[numbers == 0], rising)
+        if points.size:
+            accuracy = {"xrtol": kind.noise / 10, "fatol": kind.noise / 100}
+            root = find_root(growth, (low[points], high[points]), args=(points,), tolerances=accuracy, maxiter=80)
+            numbers[points] = np.where(root.success, 1 / root.x, np.nan)
+        return numbers
+
+    @cached_property
+    def peak(self) -> float | None:
+        """The largest R0 of the equations frozen at one moment of a periodic disease-free solution."""
+        site = self.site
+        if _has_matrix(site.kind) or not isinstance(site.kind, Returns):
+            return None
+        times, states = (part[..., 0] for part in site.kind.profiles(site.x[:, None], site.p[:, None], 4096))
+        without, full = (self.system.field.jacobian(states.T, np.append(site.p, weight), times)[1] for weight in (0, 1))
+        largest = self._spectral_radii(without, full, self.system.discrete).max()
+        return float(largest) if np.isfinite(largest) else None
+
+
+def _has_matrix(kind: Kind) -> bool:
+    """Whether the linearisation is constant in time, so that a next-generation matrix exists."""
+    return not kind.discrete or (kind.system.discrete and kind.system.autonomous and kind.multiple == 1)

@@ -1,0 +1,91 @@
+"""How R0 varies over the `uncertain:` ranges: partial rank correlations and Sobol indices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifork.dynamics.setting import Setting
+from epifork.epidemic.threshold import Threshold
+from epifork.model.errors import Notice, Undefined
+
+SAMPLES = 1024
+_SEED = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """R0 over independent uniform ranges. Each Sobol index comes as (estimate, half the 95% interval)."""
+
+    samples: int
+    quantiles: tuple[float, float, float]  # 2.5%, 50% and 97.5%
+    above_one: float  # the share of samples with R0 > 1
+    correlations: Mapping[str, float | None]
+    first_order: Mapping[str, tuple[float, float]] | None
+    total: Mapping[str, tuple[float, float]] | None
+    warnings: tuple[Notice, ...]
+
+
+def uncertainty(setting: Setting) -> Uncertainty:
+    """For a setting over the uncertain ranges. Correlations use a Latin hypercube, and Sobol indices Saltelli's design."""
+    from scipy.stats import qmc
+
+    threshold, names = Threshold(setting), [span.name for span in setting.ranges]
+    bounds = np.array([(span.low, span.high) for span in setting.ranges])
+
+    def r0(samples: np.ndarray) -> np.ndarray:
+        p = np.repeat(setting.p[:, None], len(samples), axis=1)
+        p[setting.varied] = samples.T
+        return threshold.values_at(p)
+
+    samples = qmc.scale(qmc.LatinHypercube(len(names), rng=_SEED).random(SAMPLES), *bounds.T)
+    values, notices = r0(samples), []
+    defined = np.isfinite(values)
+    if defined.sum() < 10 * len(names):
+        raise Undefined("incomplete", "R0 is undefined over nearly all of the 'uncertain:' ranges.")
+    first = total = None
+    if not defined.all():
+        message = f"R0 is undefined at {(~defined).sum()} of {SAMPLES} samples of the 'uncertain:' ranges. "
+        notices.append(
+            Notice("incomplete", message + "The correlations leave those out, and there are no Sobol indices.")
+        )
+    samples, values = samples[defined], values[defined]
+    varies = np.ptp(values) > 1e-9 * values.max()
+    if defined.all() and varies:
+        try:
+            from SALib.analyze.sobol import analyze
+            from SALib.sample.sobol import sample
+        except ImportError:
+            message = "Sobol indices need SALib. Install it with: pip install SALib"
+            notices.append(Notice("missing-extra", message))
+        else:
+            problem = {"num_vars": len(names), "names": names, "bounds": bounds.tolist()}
+            outcomes = r0(sample(problem, SAMPLES, calc_second_order=False, seed=_SEED))
+            if np.isfinite(outcomes).all():
+                result = analyze(problem, outcomes, calc_second_order=False, seed=_SEED)
+                first, total = (
+                    {name: (float(result[key][at]), float(result[f"{key}_conf"][at])) for at, name in enumerate(names)}
+                    for key in ("S1", "ST")
+                )
+            else:
+                notices.append(Notice("incomplete", "R0 is undefined at some samples, so there are no Sobol indices."))
+    correlations = _partial_rank_correlations(samples, values) if varies else [None] * len(names)
+    low, median, high = map(float, np.quantile(values, [0.025, 0.5, 0.975]))
+    named = dict(zip(names, correlations, strict=True))
+    return Uncertainty(
+        len(values), (low, median, high), float((values > 1).mean()), named, first, total, tuple(notices)
+    )
+
+
+def _partial_rank_correlations(samples: np.ndarray, values: np.ndarray) -> list[float | None]:
+    """The correlation of each column's ranks with those of `values`, after both are regressed on the other columns."""
+    from scipy.stats import rankdata
+
+    ranks, outcome = rankdata(samples, axis=0), rankdata(values)
+    correlations: list[float | None] = []
+    for column in range(ranks.shape[1]):
+        others = np.column_stack([np.ones(len(ranks)), np.delete(ranks, column, axis=1)])
+        pair = np.column_stack([ranks[:, column], outcome])
+        left = pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]
+        correlations.append(float(np.corrcoef(left.T)[0, 1]) if left[:, 1].std() > 1e-6 else 0.0)
+    return correlations

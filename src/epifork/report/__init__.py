@@ -1,0 +1,1 @@
+"""Terminal text, JSON, figures, HTML and LaTeX."""
