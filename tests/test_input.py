@@ -258,6 +258,7 @@ def test_missing_files(tmp_path):
 
 PAST_LIMITS = {
     "length": "#" * (limits.CHARACTERS + 1),
+    "lines": "\r" * 10**6,
     "brackets": "x' = " + "(" * 10**5,
     "fractions": "x' = " + r"\frac" * 10**4,
     "powers": "x' = " + "x^" * 10**4 + "x",

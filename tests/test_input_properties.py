@@ -96,6 +96,8 @@ def damaged_models(draw):
 @settings(seeded, max_examples=600)
 @given(st.one_of(damaged_models(), noise.map(lambda text: "S' = " + text), st.text(), st.binary()))
 @example("")
+@example("S[n+1] = 3_{n+1}")
+@example("title:# x\nS' = 1")
 def test_any_text_gives_a_model_or_an_error_with_a_line(text):
     try:
         model = parse(decode(text) if isinstance(text, bytes) else text)

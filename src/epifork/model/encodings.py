@@ -28,7 +28,8 @@ def decode(data: bytes) -> str:
             raise ModelError(f"The file is {kind}, not plain text. Copy the model into a text file.", 1)
     text = _decoded(data)
     if "\0" in text.rstrip("\0"):
-        raise ModelError("The file is not plain text. Save the model as text, in UTF-8.", 1)
+        line = 1 + text.count("\n", 0, text.index("\0"))
+        raise ModelError("The file holds a zero byte, so it is not plain text. Save it as text, in UTF-8.", line)
     return text.rstrip("\0")
 
 

@@ -2,6 +2,7 @@
 
 FILE_BYTES = 20_000_000  # as stored: SBML is many times longer than the text it becomes
 CHARACTERS = 2_000_000
+LINES = 100_000
 COMPARTMENTS = 2_000
 STATEMENTS = 50_000
 NESTING = 100

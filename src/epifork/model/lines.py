@@ -11,7 +11,7 @@ from epifork.model.errors import ModelError
 from epifork.model.latex import SOFT_BREAK, plain_latex
 
 BRACKETS = {"(": ")", "[": "]", "{": "}"}
-LINE_END = re.compile(r"\r*\n|[\r\x85\u2028\u2029]")
+LINE_END = re.compile(r"\r{0,2}\n|[\r\x85\u2028\u2029]")
 _BRACKET = re.compile(r"[()\[\]{}]")
 _SEPARATOR = re.compile(r"[()\[\]{};]|(?<!\d),|,(?!\d)")  # between digits, a comma is part of the number
 
@@ -55,12 +55,15 @@ def logical_lines(text: str) -> tuple[str, list[Piece]]:
     if len(text) > limits.CHARACTERS:
         raise ModelError(f"The model is longer than {limits.CHARACTERS:,} characters, the limit. Make it smaller.", 1)
     title, kept = None, []
-    for number, line in enumerate(LINE_END.split(text), 1):
+    lines = LINE_END.split(text, maxsplit=limits.LINES)
+    if len(lines) > limits.LINES:
+        raise ModelError(f"The model has more than {limits.LINES:,} lines, the limit. Make it smaller.", len(lines))
+    for number, line in enumerate(lines, 1):
         head, *rest = re.split("[:：]", line, maxsplit=1)
         if rest and plain_characters(head).strip().lower() == "title":
             if title is not None:
                 raise ModelError("The model already has a title. Keep one of the two.", number)
-            title, line = " ".join(re.split(r"\s[#＃]\s", rest[0] + " ")[0].split()), ""
+            title, line = " ".join(re.split(r"\s[#＃]\s", f" {rest[0]} ")[0].split()), ""
         kept.append(plain_characters(re.split("[#＃]", line, maxsplit=1)[0]).partition("#")[0])
     return title or "", _joined(plain_latex("\n".join(kept)))
 

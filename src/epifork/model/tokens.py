@@ -226,7 +226,7 @@ class _Reader(Scanner):
         function = scope.function(word)
         if function and following != "(" and self.bare_argument(function):
             return
-        subscripted = following == "(" and word.endswith("_") and word not in scope.names.declared
+        subscripted = following == "(" and word[1:].endswith("_") and word not in scope.names.declared
         if subscripted and self.peek(rf"[(\[][t{scope.index or ''}][-+]"):  # S_{n+1}, I_{t-tau}
             word = word[:-1]
         factors = (function + "(",) if function and following == "(" else scope.read(word, following, self.line)
