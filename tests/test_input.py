@@ -135,11 +135,17 @@ def test_expressions_with_two_readings_or_none_are_refused(typed, words):
         ("x' = 0; Δx = -x", "every T"),
         ("x' = 0, t ≠ nT", "every T"),
         ("x_{n+1} = x_n-1", "subscript ends"),
+        ("x[n+1] = x[n-1]", "x_old[n+1] = x"),
+        ("x[n+1] = x[n+2]", "future"),
+        ("x[n+1] = 2*x[n+1]", "depends on itself"),
+        ("x[n+1] = k; k = x[n+1]", "only in a map's equations"),
+        ("x[n+1] = x; every 2: x = 0", "mod(n, T)"),
+        ("# nothing", "no equations"),
         ("x^{n+1} = 2 x^n", "superscript"),
         ("x' = x_{k+1}; k = 1", "not defined"),
     ],
 )
-def test_readings_that_depend_on_the_declared_names(text, words):
+def test_refusals_that_depend_on_the_whole_model(text, words):
     with pytest.raises(ModelError, match=r"^line 1") as caught:
         parse(text)
     assert words in caught.value.message

@@ -230,23 +230,6 @@ def test_an_error_in_a_continued_line_names_its_own_line():
         parse("x' = (1 +\n\n 2 +\n oops)")
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("x[n+1] = x[n-1]", "x_old[n+1] = x"),
-        ("x[n+1] = x[n+2]", "future"),
-        ("x[n+1] = 2*x[n+1]", "depends on itself"),
-        ("x[n+1] = k; k = x[n+1]", "only in a map's equations"),
-        ("x[n+1] = x; every 2: x = 0", "mod(n, T)"),
-        ("# nothing", "no equations"),
-    ],
-)
-def test_errors_of_whole_models(text, words):
-    with pytest.raises(ModelError, match=r"^line 1") as caught:
-        parse(text)
-    assert words in str(caught.value)
-
-
 def test_a_long_sum_needs_no_recursion():
     model = parse("x' = " + " + ".join(f"{k}*x" for k in range(3000)))
     assert rates(model, x=2) == [3000 * 2999]

@@ -216,6 +216,19 @@ class Model:
         return [Notice("negative-initial-value", message)] if negative and self.infected else []
 
 
+def add_flows(equations: Mapping[str, Expr], flows: Iterable[Flow]) -> dict[str, Expr]:
+    """The right sides by compartment, with each flow taken from its source and added to its target."""
+    sides = dict(equations)
+    for flow in flows:
+        if flow.source:
+            before = sides.get(flow.source)
+            sides[flow.source] = node("sub", before, flow.rate) if before else node("neg", flow.rate)
+        if flow.target:
+            before = sides.get(flow.target)
+            sides[flow.target] = node("add", before, flow.rate) if before else flow.rate
+    return sides
+
+
 def finite_number(name: str, value: Any) -> float:
     try:
         if not isinstance(value, str | bytes | bool | complex) and math.isfinite(value):

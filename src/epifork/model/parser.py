@@ -14,7 +14,7 @@ from epifork.model.errors import ModelError
 from epifork.model.expr import Expr, names, node, number, symbol, walk
 from epifork.model.grammar import read_expression
 from epifork.model.lines import Piece, logical_lines
-from epifork.model.model import Assignments, Change, Flow, Model, Pulse
+from epifork.model.model import Assignments, Change, Flow, Model, Pulse, add_flows
 from epifork.model.names import NAME, Names
 from epifork.model.quantities import finite_value, read_ranges
 from epifork.model.scope import Scope
@@ -127,13 +127,7 @@ class _Assembly:
             for name in in_order(uses, lines, "Solve the step for the values at n+1."):
                 if uses[name]:
                     sides[name] = replaced(sides[name], {symbol(x + NEXT): sides[x] for x in uses[name]})
-        for flow in flows:
-            if flow.source:
-                before = sides.get(flow.source)
-                sides[flow.source] = node("sub", before, flow.rate) if before else node("neg", flow.rate)
-            if flow.target:
-                before = sides.get(flow.target)
-                sides[flow.target] = node("add", before, flow.rate) if before else flow.rate
+        sides = add_flows(sides, flows)
         return tuple(sides[name] for name in self.compartments)
 
     def time(self, role: str, piece: Piece) -> Expr:
