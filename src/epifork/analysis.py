@@ -2,101 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from epifork.dynamics.exploration import Progress
-from epifork.dynamics.results import Diagram, Solution, Solutions
-from epifork.dynamics.site import solution_of
-from epifork.dynamics.survey import Survey
-from epifork.epidemic.critical import critical_values
-from epifork.epidemic.sensitivity import Indices, endemic_indices, r0_indices
-from epifork.epidemic.setting import setting_of
-from epifork.epidemic.threshold import Threshold
-from epifork.epidemic.uncertainty import Uncertainty, uncertainty
+from epifork.dynamics.results import Diagram, Solutions
+from epifork.engine.simulation import Simulation, simulate
+from epifork.epidemic.candidates import qualifying_sets
 from epifork.model.errors import ComputationError, ModelError, Notice, Undefined
 from epifork.model.model import Model
 from epifork.model.options import with_ranges
 from epifork.model.shown import Shown
-from epifork.model.writer import expression_text
+from epifork.study import SYMBOLIC_SECONDS, Reproduction, Study
+from epifork.symbolic.results import Formulas
 
 Ranges = Mapping[str, tuple[float, float]]
-
-
-class _Study:
-    """The work on one model. Each part is done once, when first needed."""
-
-    def __init__(self, model: Model, progress: Progress | None = None) -> None:
-        self.model, self.progress = model, progress or (lambda stage: None)
-        self.setting = setting_of(model)
-        self.survey = Survey(self.setting, model.ranges, self.progress)
-
-    @cached_property
-    def threshold(self) -> Threshold:
-        return Threshold(self.setting)
-
-
-@dataclass(frozen=True, eq=False)
-class Reproduction(Shown):
-    """R0 and what follows from it. `value` is ready at once; the rest is computed when first read."""
-
-    model: Model = field(repr=False)
-    value: float
-    _study: _Study = field(repr=False)
-
-    def __float__(self) -> float:
-        return self.value
-
-    @property
-    def new_infections(self) -> Mapping[str, str]:
-        """The terms that were counted, for each infected compartment that has any."""
-        return {name: expression_text(term) for name, term in self._study.threshold.terms.items()}
-
-    @cached_property
-    def disease_free(self) -> Solution:
-        return solution_of(self._study.setting, self._study.threshold.site)
-
-    @property
-    def peak(self) -> float | None:
-        """The largest instantaneous reproduction number over the period, where there is one."""
-        return self._study.threshold.peak
-
-    @cached_property
-    def indices(self) -> Indices:
-        """(p/R0) dR0/dp for each parameter, the largest first. None where there is no derivative."""
-        return r0_indices(self._study.threshold)
-
-    @cached_property
-    def critical(self) -> Mapping[str, float | None]:
-        """For each parameter, the nearest value of the same sign at which R0 = 1, or None."""
-        return critical_values(self._study.threshold, list(self.indices))
-
-    @cached_property
-    def endemic_indices(self) -> Indices | None:
-        """The indices of the number infected, at the stable endemic solution or else at the largest one."""
-        study = self._study
-        sites = [site for site in study.survey.sites if study.setting.label(site.x) == "endemic"]
-        infected = list(study.setting.invaders)
-        chosen = max(sites, key=lambda site: (bool(site.stable), site.x[infected].sum()), default=None)
-        return chosen and endemic_indices(study.setting, chosen)
-
-    @cached_property
-    def uncertainty(self) -> Uncertainty | None:
-        """Global sensitivity over the model's `uncertain:` ranges, if it has any."""
-        return uncertainty(self._study.setting.over(self.model.uncertain)) if self.model.uncertain else None
-
-    @cached_property
-    def formula(self) -> Any:
-        """The closed form, as a SymPy expression, or None."""
-        return None
-
-    @cached_property
-    def elimination(self) -> str:
-        """Whether the infection dies out from every state: "proved", "disproved" or "unknown"."""
-        return "disproved" if any(item.type == "endemic" for item in self._study.survey.solutions) else "unknown"
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,36 +31,51 @@ class Analysis(Shown):
 
     model: Model
     r0: Reproduction | None
-    solutions: Solutions
-    bifurcations: Diagram
-    attractor: Any
-    formulas: Any
+    solutions: Solutions = field(repr=False)
+    bifurcations: Diagram = field(repr=False)
+    attractor: Any = field(repr=False)
+    formulas: Formulas = field(repr=False)
     warnings: tuple[Notice, ...]
+
+    @cached_property
+    def orbit(self) -> Simulation | None:
+        """The orbit from the initial state, for about as long as it takes to settle."""
+        until = _settling_time(self)
+        for _ in range(6):
+            try:
+                return simulate(self.model, math.ceil(until) if self.model.discrete else until, tolerance=1e-8)
+            except ComputationError:
+                until /= 3  # show it on its way to diverging
+        return None
 
 
 def r0(model: Model) -> Reproduction:
     """The basic reproduction number. Raises ComputationError, with the reason, where it is undefined."""
-    study = _Study(model)
-    return Reproduction(model, study.threshold.value, study)
+    return Study(model).reproduction
 
 
 def solutions(model: Model) -> Solutions:
     """The steady and periodic solutions at the model's own values, with their stability."""
-    return _Study(model).survey.solutions
+    return Study(model).survey.solutions
 
 
 def bifurcations(model: Model, vary: Ranges | None = None) -> Diagram:
     """Branches and bifurcations over one range, or curves over two. `vary` replaces the model's own ranges."""
-    model = with_ranges(model, vary) if vary else model
-    if not model.ranges:
+    study = Study(with_ranges(model, vary) if vary else model)
+    if not study.model.ranges:
         raise ModelError("There is no range to explore. Add a line such as 'vary: beta = 0 .. 5', or pass vary=.")
-    return _Study(model).survey.diagram
+    return study.diagram
 
 
-def analyze(model: Model, vary: Ranges | None = None, *, progress: Progress | None = None) -> Analysis:
-    """R0, solutions, bifurcations, closed forms and long-run behaviour, cross-checked."""
-    model = with_ranges(model, vary) if vary else model
-    study, notices = _Study(model, progress), list(model.notices)
+def analyze(
+    model: Model, vary: Ranges | None = None, *, budget: float = SYMBOLIC_SECONDS, progress: Progress | None = None
+) -> Analysis:
+    """R0, solutions, bifurcations, closed forms and long-run behaviour, cross-checked.
+
+    `budget` is the time in seconds for closed forms and proofs. `progress` is called with the name of each stage.
+    """
+    study = Study(with_ranges(model, vary) if vary else model, progress, budget)
+    model, notices = study.model, [*study.model.notices, *_caveats(study)]
 
     @contextmanager
     def stage(name: str) -> Iterator[None]:
@@ -143,16 +84,72 @@ def analyze(model: Model, vary: Ranges | None = None, *, progress: Progress | No
             yield
         except Undefined as reason:
             notices.append(reason.notice)
-        except ComputationError as reason:
-            notices.append(Notice("incomplete", f"{name.capitalize()} failed: {reason}"))
+        except (ComputationError, np.linalg.LinAlgError) as reason:
+            notices.append(Notice("incomplete", f"{name[0].upper()}{name[1:]} failed: {reason}"))
 
-    reproduction, found, diagram = None, Solutions(model, ()), Diagram(model, model.ranges, ())
-    with stage("computing R0"):
-        reproduction = Reproduction(model, study.threshold.value, study)
+    reproduction, found, diagram, settled = None, Solutions(model, ()), Diagram(model, model.ranges, ()), None
+    if model.infected:
+        with stage("computing R0"):
+            reproduction = study.reproduction
     with stage("finding solutions"):
         found = study.survey.solutions
-    if model.ranges:
-        with stage("finding bifurcations"):
-            diagram = study.survey.diagram
+    with stage("finding bifurcations"):
+        diagram = study.diagram
     notices += [*found.warnings, *diagram.warnings]
-    return Analysis(model, reproduction, found, diagram, None, None, tuple(dict.fromkeys(notices)))
+    formulas = study.formulas
+    if reproduction is not None:
+        with stage("measuring sensitivity"):
+            notices += _threshold_notices(reproduction, found, formulas)
+    return Analysis(model, reproduction, found, diagram, settled, formulas, tuple(dict.fromkeys(notices)))
+
+
+def _caveats(study: Study) -> Iterator[Notice]:
+    model = study.model
+    if not model.infected:
+        sets = " or ".join(f"'infected: {', '.join(names)}'" for names in qualifying_sets(study.setting)[:4])
+        advice = f"A line such as {sets} would qualify." if sets else "No set of compartments stays at zero to qualify."
+        yield Notice("no-infected", f"With no 'infected:' line this is a plain dynamical system, with no R0. {advice}")
+    if model.changes:
+        yield Notice("changes-ignored", "The analysis uses the values before any 'at' change. Simulations apply them.")
+    if study.setting.system.discontinuous:
+        message = "The equations switch on the state. Solutions that slide along a switch are not sought, and a "
+        yield Notice("not-smooth", message + "solution that meets one can appear or vanish with no listed bifurcation.")
+
+
+def _threshold_notices(r0: Reproduction, found: Solutions, formulas: Formulas) -> Iterator[Notice]:
+    """Computes the rest of what follows from R0, and compares it with the solutions."""
+    endemic = any(solution.type == "endemic" for solution in found)
+    if r0.value > 1 + 1e-6 and r0.disease_free.stable or r0.value < 1 - 1e-6 and r0.disease_free.stable is False:
+        yield Notice(
+            "contradiction", "R0 and the stability of the disease-free solution disagree. Check the new infections."
+        )
+    if endemic and formulas.proof.verdict == "proved":
+        yield Notice("contradiction", "An endemic solution contradicts the argument for elimination. Trust neither.")
+    if endemic and r0.value < 1:
+        yield Notice("backward", "R0 < 1 is not enough here: the infection can persist once it is established.")
+    elif r0.backward:
+        names = ", ".join(r0.backward)
+        yield Notice("backward", f"Reaching R0 = 1 through {names} is too little: the bifurcation there is backward.")
+    if len(r0.critical) < len(r0.indices):
+        yield Notice(
+            "incomplete", f"Critical values were sought for the {len(r0.critical)} most sensitive parameters only."
+        )
+    r0.peak, r0.endemic_indices, r0.elimination  # noqa: B018
+    if r0.uncertainty is not None:
+        yield from r0.uncertainty.warnings
+
+
+def _settling_time(analysis: Analysis) -> float:
+    model, spans = analysis.model, []
+    for solution in [item for item in analysis.solutions if item.stable] or analysis.solutions:
+        if solution.period is None:
+            rates = abs(solution.spectrum.real)
+            slowest = rates[rates > 1e-9 * rates.max(initial=0)].min(initial=np.inf)
+            turning = abs(solution.spectrum[:1].imag).max(initial=0) or 1e-300
+            spans.append(min((6 if solution.stable else 30) / slowest, 200 / turning))
+        else:
+            decay = abs(np.log(abs(solution.spectrum).max(initial=0.5) + 1e-300)) or 0.1
+            spans.append(
+                solution.period * float(np.clip(5 / decay if solution.stable else 60, 12 + 18 * model.discrete, 150))
+            )
+    return float(f"{max(spans, default=0.0) or 100.0:.2g}")

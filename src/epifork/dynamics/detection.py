@@ -8,12 +8,14 @@ in one step are found one by one.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from epifork.dynamics.continuation import Point, Stalled, between, locate
+from epifork.dynamics.normal_forms import Centre
 from epifork.dynamics.site import Site
 from epifork.dynamics.tracks import Track
 from epifork.model.errors import Notice
@@ -25,7 +27,7 @@ T = TypeVar("T")
 class Critical:
     """A located bifurcation. `part` indexes `site.parts`: 0 along the face, else a block of invaders.
 
-    `exponent` is exactly on the axis, and `point` is the nearest point of `track`.
+    `exponent` is exactly on the axis, and `point` is the same place on `track`.
     """
 
     type: str
@@ -39,20 +41,13 @@ class Critical:
     def invaders(self) -> np.ndarray:
         return self.site.face.blocks[self.part - 1].rows if self.part else np.empty(0, int)
 
+    @cached_property
+    def centre(self) -> Centre:
+        return Centre(self.site, self.part, self.exponent, self.track.problem.chart.setting.invaders)
+
     def eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
         """q and w over all states, with w D' q = 1. q has length 1, and keeps the conserved totals."""
-        face = self.site.face
-        space = (
-            face.whole if self.part and not face.neutral else face.blocks[self.part - 1] if self.part else face.inner
-        )
-        right, left = self.site.linear.within(space).null_vectors(self.exponent)
-        q, w = space.basis @ right, np.zeros(len(face.present), left.dtype)
-        w[space.rows] = left
-        leading = [row for row in self.invaders if self.part] or list(self.track.problem.chart.setting.invaders)
-        leading = leading if abs(q[leading]).max(initial=0.0) > 1e-9 * abs(q).max() or self.part else range(len(q))
-        pivot = max(q[list(leading)], key=abs)
-        factor = abs(pivot) / pivot / np.linalg.norm(q)
-        return q * factor, w / factor
+        return self.centre.q, self.centre.w
 
 
 def sign_changes(points: list[Point[T]], growth: Callable[[Point[T]], np.ndarray]) -> list[tuple[int, int, int]]:
@@ -104,7 +99,7 @@ def _near_misses(points: list[Point[T]], table: np.ndarray) -> set[int]:
 
 
 def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
-    """The bifurcations on a track. Each becomes a point of it, unless another branch passes through there."""
+    """The bifurcations on a track. Each becomes a point of it."""
     found: list[Critical] = []
     setting = track.problem.chart.setting
     for part in range(len(track.points[0].data.parts)):
@@ -164,7 +159,8 @@ def _located(
         if all(len(exponents(side)) > k and type_at(side)[0] == "transcritical" for side in sides):
             crosses = test(sides[0]) * test(sides[1]) < 0
             if crosses and sides[0].tangent[-1] * sides[1].tangent[-1] > 0:
-                return Critical("transcritical", _branch_point(track, a, b, fraction, test), 0j, 0, track, sides[0])
+                point = _branch_point(track, a, b, fraction, test)
+                return Critical("transcritical", point.data, 0j, 0, track, point)
     point = locate(a, b, test)
     if abs(test(point)) > 1e-4 * max(abs(test(a)), abs(test(b))) + 1e3 * point.data.edge:
         raise Stalled("it does so in a jump, at a kink of the equations, which is no smooth bifurcation")
@@ -187,13 +183,17 @@ def _roughly(a: Point[Site], b: Point[Site], test: Callable[[Point[Site]], float
 
 def _branch_point(
     track: Track, a: Point[Site], b: Point[Site], fraction: float, test: Callable[[Point[Site]], float]
-) -> Site:
+) -> Point[Site]:
     """Newton's method is singular where branches cross, so interpolate from regular points on both sides."""
     nodes = [between(a, b, fraction + offset) for offset in (-0.1, -0.06, -0.03, 0.03, 0.06, 0.1)]
     values = np.array([test(node) for node in nodes])
     weights = [np.prod(np.delete(values, i) / (np.delete(values, i) - values[i])) for i in range(len(nodes))]
     u = np.array(weights) @ np.array([node.u for node in nodes])
-    return track.problem.site(np.where(abs(u) < 1e-10 * b.units, 0.0, u))
+    u = np.where(abs(u) < 1e-10 * b.units, 0.0, u)
+    tangent = np.array(weights) @ np.array([node.tangent / node.tangent[-1] for node in nodes]) * nodes[0].tangent[-1]
+    return replace(
+        nodes[0], u=u, tangent=tangent / np.linalg.norm(tangent / nodes[0].units), data=track.problem.site(u)
+    )
 
 
 def _insert(track: Track, point: Point[Site], a: Point[Site], b: Point[Site]) -> None:

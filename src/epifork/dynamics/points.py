@@ -1,13 +1,24 @@
-"""A located bifurcation, as its readers see it."""
+"""A located bifurcation as its readers see it: coefficient, direction, normal form and what they mean."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from epifork.dynamics.detection import Critical
+from epifork.dynamics.normal_forms import Centre
 from epifork.dynamics.results import Bifurcation
-from epifork.model.errors import Notice
+from epifork.dynamics.site import Site
+
+_LOCATION_ERROR = 1e-8
 
 
-def bifurcation_of(critical: Critical, notices: list[Notice]) -> Bifurcation:
+def bifurcation_of(critical: Critical) -> Bifurcation:
     site, setting = critical.site, critical.track.problem.chart.setting
-    return Bifurcation(
+    point = Bifurcation(
         type=critical.type,
         at=setting.at(site.p),
         state=setting.named(site.x),
@@ -16,3 +27,178 @@ def bifurcation_of(critical: Critical, notices: list[Notice]) -> Bifurcation:
         frequency=critical.exponent.imag if critical.type == "hopf" else None,
         invaders=tuple(setting.model.compartments[row] for row in critical.invaders),
     )
+    if critical.part and site.face.neutral:
+        return replace(point, details={"meaning": "The solutions here form a continuum, so there is no normal form."})
+    describe = _rotating if critical.type in ("hopf", "neimark-sacker") else _flip if critical.exponent else _steady
+    with np.errstate(all="ignore"):
+        point = describe(critical, point)
+    if point.coefficient is not None and not np.isfinite(point.coefficient):
+        meaning = "The model is not smooth enough here for a normal form, or the point is resonant."
+        return replace(point, coefficient=None, direction=None, l1=None, details={"meaning": meaning})
+    if _neutral_others(critical):
+        meaning = "Another mode is critical here too, so this normal form alone does not decide what happens."
+        return replace(point, direction="degenerate", details={**point.details, "meaning": meaning})
+    return point
+
+
+def _with_error(critical: Critical, measure: Callable[[Centre], Any]) -> tuple[Any, float]:
+    """A coefficient, and how far its real part moves when the point is moved by the error of its location."""
+    site, chart = critical.site, critical.track.problem.chart
+    value, size = measure(critical.centre), max(_LOCATION_ERROR, 100 * site.kind.noise)
+    scale = np.where(site.face.logarithmic, site.x, np.maximum(abs(site.x), chart.typical)) * site.face.present
+    moves = np.random.RandomState(0).uniform(-size, size, (2, len(site.x) + 1))
+    others = []
+    for move in moves:
+        p = site.p.copy()
+        p[chart.setting.varied] += move[-1] * critical.point.units[-1]
+        moved = Site(site.kind, site.face, site.x + move[:-1] * scale, p)
+        others.append(measure(Centre(moved, critical.part, critical.exponent, chart.setting.invaders)))
+    # Only the size counts: where two entries of q tie for largest, its sign is arbitrary.
+    return value, float(
+        3 * max(abs(abs(other.real) - abs(value.real)) for other in others) + 1e3 * site.kind.noise * abs(value)
+    )
+
+
+def _nearby(critical: Critical, move: np.ndarray) -> tuple[Site, Site]:
+    problem, u = critical.track.problem, critical.point.u
+    return problem.site(u + move), problem.site(u - move)
+
+
+def crossing_speed(critical: Critical) -> complex:
+    """The derivative of the critical exponent by the parameter along the branch, by central differences."""
+    move = critical.point.tangent * critical.site.kind.noise ** (1 / 3) / 4
+    exponents = []
+    for site in _nearby(critical, move):
+        found = site.parts[critical.part].exponents
+        exponents.append(found[abs(found - critical.exponent).argmin()])
+    return complex((exponents[0] - exponents[1]) / (2 * move[-1]))
+
+
+def _push(critical: Critical) -> float:
+    """w dF/dp, which unfolds a fold."""
+    site, move = critical.site, np.zeros(len(critical.point.u))
+    move[-1] = critical.point.units[-1] * site.kind.noise ** (1 / 3) / 4
+    problem, centre = critical.track.problem, critical.centre
+    ends = _nearby(critical, move)
+    # The conserved totals may themselves depend on the parameter.
+    totals = site.face.targets @ problem.chart.setting.initial_at(np.array([end.p for end in ends]).T)
+    x = np.repeat(site.x[:, None], 2, axis=1)
+    x[site.face.pivots] += totals - totals.mean(axis=1, keepdims=True)
+    values = centre.kind.linearise(x, np.array([end.p for end in ends]).T)[0]
+    return float(centre.w.real @ (values[0] - values[1]) / (2 * move[-1]))
+
+
+def _others(critical: Critical) -> np.ndarray:
+    exponents = critical.site.exponents
+    critical_ones = 2 if critical.type in ("hopf", "neimark-sacker") and not critical.part else 1
+    gaps = np.minimum(abs(exponents - critical.exponent), abs(exponents + critical.exponent))
+    others = np.delete(exponents, np.argsort(gaps)[:critical_ones])
+    return np.delete(others, np.argsort(abs(others))[: critical.site.face.neutral])
+
+
+def _neutral_others(critical: Critical) -> bool:
+    return bool((abs(_others(critical).real) <= 100 * critical.site.edge).any())
+
+
+def _outcome(critical: Critical, gentle: bool, born: str, side: float) -> str:
+    """`born` appears on the side of the point that `side` gives by its sign."""
+    name, value = next(iter(critical.track.problem.chart.setting.at(critical.site.p).items()))
+    where = f"for {name} just {'above' if side > 0 else 'below'} {value:.6g}"
+    if not (_others(critical).real < 0).all():
+        return f"An unstable {born} exists {where}. The solution is unstable on both sides, through another mode."
+    if gentle:
+        return f"A stable {born} grows gradually from the solution {where}."
+    return f"An unstable {born} exists {where}, so on the other side the state jumps far from this solution."
+
+
+def _written(critical: Critical, point: Bifurcation, left: str, *terms: tuple[complex, str]) -> str:
+    """A normal form as text. `{}` in a term stands for the distance from the critical value."""
+    name, value = next(iter(point.at.items()))
+    distance = f"({name} {'-' if value >= 0 else '+'} {abs(value):.6g})"
+    text = left
+    for number, factor in terms:
+        if number.imag:
+            figure = f"+ ({number.real:.6g} {'+' if number.imag > 0 else '-'} {abs(number.imag):.6g}i)"
+        else:
+            figure = f"{'+' if number.real >= 0 else '-'} {abs(number.real):.6g}"
+        text += f" {figure}*{factor.format(distance)}"
+    return text.replace("= + ", "= ").replace("= - ", "= -")
+
+
+def _steady(critical: Critical, point: Bifurcation) -> Bifurcation:
+    centre, setting = critical.centre, critical.track.problem.chart.setting
+    a, error = _with_error(critical, Centre.quadratic)
+    left = "v[n+1] = v" if critical.site.kind.discrete else "v' ="
+    speed = _push(critical) if critical.type == "fold" else crossing_speed(critical).real
+    details: dict[str, Any] = {
+        "crossing_speed": speed,
+        "error": error,
+        "eigenvector": setting.named(centre.q.real),
+        "centre_manifold": setting.named(centre.curvature() / 2),
+    }
+    flat, name = abs(a) <= error, setting.ranges[0].name
+    direction = "degenerate" if flat else None
+    meaning = "The quadratic coefficient is zero within its error, so higher terms decide what happens."
+    terms = [(speed, "{}" if critical.type == "fold" else "{}*v"), (a, "v^2")]
+    if critical.type == "fold" and not flat:
+        meaning = f"Two solutions meet and vanish; they exist for {name} {'above' if a * speed < 0 else 'below'} it."
+    elif critical.type != "fold" and flat and not critical.part:
+        a, error = _with_error(critical, Centre.cubic)
+        point, terms[1], details["error"] = replace(point, type="pitchfork"), (a, "v^3"), error
+        if abs(a) > error:
+            direction = "supercritical" if a < 0 else "subcritical"
+            meaning = _outcome(critical, a < 0, "pair of solutions", -a * speed)
+    elif not flat and np.isin(critical.invaders, setting.invaders).any():
+        direction = "forward" if a < 0 else "backward"
+        meaning = _outcome(critical, a < 0, "endemic solution", -a * speed)
+    elif not flat:
+        meaning = "Two solutions cross and exchange the stability of one mode."
+        if critical.part:
+            meaning = (
+                f"{', '.join(point.invaders)} can grow from zero for {name} {'above' if speed > 0 else 'below'} it."
+            )
+    details |= {"normal_form": _written(critical, point, left, *terms), "meaning": meaning}
+    return replace(point, coefficient=a, direction=direction, details=details)
+
+
+def _flip(critical: Critical, point: Bifurcation) -> Bifurcation:
+    c, error = _with_error(critical, Centre.flip)
+    speed = crossing_speed(critical).real
+    direction, meaning = _criticality(critical, -c, error, "solution of twice the period", speed)
+    written = _written(critical, point, "v[n+1] = -v", (-speed, "{}*v"), (c, "v^3"))
+    details = {"crossing_speed": speed, "error": error, "normal_form": written, "meaning": meaning}
+    return replace(point, coefficient=c, direction=direction, details=details)
+
+
+def _criticality(critical: Critical, cubic: float, error: float, born: str, speed: float) -> tuple[str, str]:
+    if not abs(cubic) > error:
+        return "degenerate", "The cubic coefficient is zero within its error, so higher terms decide what happens."
+    return "supercritical" if cubic < 0 else "subcritical", _outcome(critical, cubic < 0, born, -cubic * speed)
+
+
+def _rotating(critical: Critical, point: Bifurcation) -> Bifurcation:
+    c1, error = _with_error(critical, Centre.rotating)
+    speed, angle, hopf = crossing_speed(critical), critical.exponent.imag, critical.type == "hopf"
+    born = "oscillation" if hopf else "invariant circle"
+    direction, meaning = _criticality(critical, c1.real, error, born, speed.real)
+    details: dict[str, Any] = {"crossing_speed": speed, "error": error, "c1": c1}
+    if hopf:
+        mu2 = -c1.real / speed.real
+        t2 = -(c1.imag + mu2 * speed.imag) / angle
+        details |= {"mu2": mu2, "beta2": 2 * c1.real, "T2": t2}
+        written = _written(critical, point, f"z' = {angle:.6g}i*z", (speed, "{}*z"), (c1, "z*|z|^2"))
+        if direction != "degenerate":
+            meaning += f" Its period starts at {2 * np.pi / angle:.6g} and {'lengthens' if t2 > 0 else 'shortens'}."
+        point = replace(point, l1=c1.real / angle)
+    else:
+        details["angle"] = angle
+        written = _written(critical, point, f"z[n+1] = exp({angle:.6g}i)*z*(1", (speed, "{}"), (c1, "|z|^2")) + ")"
+        if resonant := [order for order in (1, 2, 3, 4) if abs(np.exp(order * critical.exponent) - 1) < 1e-6]:
+            direction, meaning = (
+                "degenerate",
+                f"This is a strong 1:{resonant[0]} resonance, where this normal form fails.",
+            )
+            if resonant[0] < 4:  # h11 or h20 does not exist
+                return replace(point, direction=direction, details={"angle": angle, "meaning": meaning})
+    details |= {"normal_form": written, "meaning": meaning}
+    return replace(point, coefficient=c1.real, direction=direction, details=details)

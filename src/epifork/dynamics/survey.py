@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from epifork.dynamics.critical_delays import critical_delays, pure_lags
 from epifork.dynamics.exploration import Exploration, Progress
+from epifork.dynamics.landmarks import negative_stretch, transitions
 from epifork.dynamics.points import bifurcation_of
-from epifork.dynamics.results import Diagram, Solution, Solutions
+from epifork.dynamics.results import CriticalDelays, Diagram, Solution, Solutions
 from epifork.dynamics.search import has_shorter_period, repeating, search, settle
+from epifork.dynamics.second_opinion import checked
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site, solution_of
 from epifork.engine.integrator import magnitudes
@@ -63,13 +66,32 @@ class Survey:
         return Solutions(self.setting.model, tuple(found), _once(self.setting.notices))
 
     @cached_property
+    def critical_delays(self) -> tuple[CriticalDelays, ...]:
+        names = pure_lags(self.setting)
+        return tuple(critical_delays(self.setting, site, name) for name in names for site in self.sites)
+
+    @cached_property
     def diagram(self) -> Diagram:
+        model = self.setting.model
+        if not self.ranges:
+            return Diagram(model, (), (), critical_delays=self.critical_delays)
         exploration = self._exploration
         notices = exploration.setting.notices + exploration.notices
         self.progress("computing normal forms")
-        points = [bifurcation_of(critical, notices) for critical in exploration.criticals]
-        branches = [track.branch() for track in exploration.tracks]
-        return Diagram(self.setting.model, self.ranges, tuple(points), tuple(branches), warnings=_once(notices))
+        criticals = exploration.criticals
+        points = [checked(critical, bifurcation_of(critical), lambda _: None, notices) for critical in criticals]
+        branches = [track.branch() for track in exploration.tracks] + list(
+            filter(None, map(negative_stretch, criticals))
+        )
+        return Diagram(
+            model,
+            self.ranges,
+            tuple(points),
+            tuple(branches),
+            transitions=tuple(place for track in exploration.tracks for place in transitions(track)),
+            critical_delays=self.critical_delays,
+            warnings=_once(notices),
+        )
 
 
 def _once(notices: list[Notice]) -> tuple[Notice, ...]:

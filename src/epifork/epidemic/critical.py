@@ -34,7 +34,8 @@ def critical_values(threshold: Threshold, names: list[str]) -> dict[str, float |
         moved = abs(threshold.values_at(scaled(p, rows, np.full(len(rows), 1.001))) - 1) > 1e-9
         found, rows = {row: p[row] for row in rows[moved]}, rows[:0]
     for stage in _STAGES[: 2 if threshold.site.kind.discrete and not setting.system.discrete else 3]:
-        rows = np.array([row for row in rows if row not in found], int)
+        # A value found at the far end of the last stage may have a nearer one, by difference, towards zero.
+        rows = np.array([row for row in rows if abs(found.get(row, np.inf) / p[row] - 1) > 1 - np.exp(-stage[0])], int)
         if not rows.size:
             break
         owners, shifts = np.repeat(rows, 2), np.tile([stage, -stage], (len(rows), 1))
@@ -54,7 +55,7 @@ def critical_values(threshold: Threshold, names: list[str]) -> dict[str, float |
             root = find_root(growth, (low, high), args=(owners,), tolerances={"xatol": 1e-11}, maxiter=40)
             owners, factors = owners[root.success].astype(int), np.exp(root.x[root.success])
             confirmed = abs(threshold.values_at(scaled(p, owners, factors)) - 1) < 1e-7
-            for at in np.argsort(-abs(factors - 1)):
-                if confirmed[at]:
-                    found[owners[at]] = p[owners[at]] * factors[at]
+            for row, value in zip(owners[confirmed], (p[owners] * factors)[confirmed], strict=True):
+                if abs(value - p[row]) < abs(found.get(row, np.inf) - p[row]):
+                    found[row] = value
     return {name: float(found[row]) if (row := parameters.index(name)) in found else None for name in names}

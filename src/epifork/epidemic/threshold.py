@@ -141,9 +141,13 @@ class Threshold:
 
     @cached_property
     def peak(self) -> float | None:
-        """The largest R0 of the equations frozen at one moment of a periodic disease-free solution."""
-        site = self.site
-        if _has_matrix(site.kind) or not isinstance(site.kind, Returns):
+        """The largest R0 of the equations frozen at one moment of a periodic disease-free solution.
+
+        None where pulses change the infected, as it would then leave out part of their growth.
+        """
+        site, system = self.site, self.system
+        pulsed = system.jump and any(system.jump[row] is not system.states[row] for row in self.rows)
+        if pulsed or _has_matrix(site.kind) or not isinstance(site.kind, Returns):
             return None
         times, states = (part[..., 0] for part in site.kind.profiles(site.x[:, None], site.p[:, None], 4096))
         without, full = (self.system.field.jacobian(states.T, np.append(site.p, weight), times)[1] for weight in (0, 1))

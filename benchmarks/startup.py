@@ -1,0 +1,55 @@
+"""Compiling a new model, and the whole `analyze` process, beside a bare import."""
+
+import itertools
+import subprocess
+import sys
+import time
+
+from harness import Row, bare_import, best_of
+
+import epifork
+from epifork.engine.system import system_of
+from epifork.model.files import example_text
+
+MODELS = ("vertical-sir", "discrete-sivs", "pulse-sirs", "birth-pulse-sirs", "delayed-sirs")
+_novelty = itertools.count(1)
+
+
+def run_process(*arguments: str) -> tuple[float, float]:
+    """The wall time of a Python process, and the peak of its memory with its children's, in MB."""
+    import psutil
+
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        try:
+            peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children()]))
+        except psutil.NoSuchProcess:
+            continue
+        time.sleep(0.02)
+    if process.returncode:
+        raise RuntimeError(f"{arguments} failed")
+    return time.perf_counter() - start, peak / 1e6
+
+
+def compile_anew(name: str) -> None:
+    """From text to machine code. A factor that no earlier model had defeats every cache."""
+    text = (
+        example_text(name)
+        .replace("beta*", f"1.{next(_novelty):09}*beta*")
+        .replace("- c*N", f"- 1.{next(_novelty):09}*c*N")
+    )
+    system = system_of(epifork.parse(text))
+    assert system.field.kernel.address and (not system.pulses or system.jump_field.kernel.address)
+
+
+def measure() -> list[Row]:
+    slowest = max(best_of(lambda name=name: compile_anew(name)) for name in MODELS)
+    rows = [Row("Parse and compile a new model (the slowest of five)", "bare import", slowest, bare_import(), 0.1)]
+    for name in MODELS:
+        for work, target, options in (("", 15, ()), (", no closed forms", 10, ("--budget", "0"))):
+            seconds, memory = min(run_process("-m", "epifork", "analyze", name, *options) for _ in range(3))
+            rows.append(
+                Row(f"`analyze {name}`{work}", "bare import", seconds, bare_import(), target, f"{memory:.0f} MB")
+            )
+    return rows

@@ -1,0 +1,241 @@
+"""Arguments in, exit status out: 0 done, 1 a claim is false or a computation failed, 2 bad input."""
+
+import io
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import epifork
+from epifork.model.errors import ComputationError, ModelError
+from epifork.model.files import example_names, example_text, load
+from epifork.model.model import Model
+from epifork.model.options import parse_ranges, parse_setting
+from epifork.report.blocks import printable
+from epifork.report.output import check_target, replacing, write_files
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+_FIGURES = (".png", ".svg", ".pdf")
+
+Source = Annotated[str, typer.Argument(metavar="MODEL", help="A model file (.epi, SBML or XPP) or a built-in model.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or X(0).")]
+Infected = Annotated[str | None, typer.Option("--infected", metavar="A,B", help="The infected compartments.")]
+Vary = Annotated[list[str] | None, typer.Option("--vary", metavar="NAME=LOW..HIGH", help="Replace the model's ranges.")]
+
+
+def _output(formats: str) -> Any:
+    return typer.Option("-o", "--output", metavar="FILE", help=f"Write to a file: {formats}.")
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"epifork {epifork.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Stability and bifurcation analysis of epidemic models. Try: epifork analyze vertical-sir"""
+
+
+@contextmanager
+def _option(flag: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{flag}: {error.message}") from None
+
+
+def _model(source: str, settings: list[str] | None, infected: str | None, vary: list[str] | None = None) -> Model:
+    model = load(source, infected=infected)
+    if settings:
+        with _option("--set"):
+            model = model.with_values(dict(pair for text in settings for pair in parse_setting(text)))
+    if vary:
+        with _option("--vary"):
+            model = replace(model, ranges=parse_ranges(model, "; ".join(vary)), source="")
+    return model
+
+
+def _say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def _warn(model: Model) -> None:
+    for notice in model.notices:
+        _say(f"warning: {notice.message}")
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    """A bar with the present stage, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield lambda stage: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda stage: bar.update(task, description=printable(stage))
+
+
+def _figure(result: Any, path: Path) -> None:
+    from epifork.report.figures.save import figure_bytes
+
+    write_files({path: figure_bytes(result, path.suffix.lower()[1:])})
+
+
+@app.command()
+def analyze(
+    source: Source,
+    settings: Settings = None,
+    infected: Infected = None,
+    vary: Vary = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    budget: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0, max=86400, help="Time for closed forms and proofs.")
+    ] = 5.0,
+    output: Annotated[Path | None, _output(".html, .tex, .json, .txt, .png, .svg or .pdf")] = None,
+) -> None:
+    """R0, solutions, stability and bifurcations."""
+    from rich.console import Console
+
+    from epifork.report.document import json_text
+    from epifork.report.outline import outline
+    from epifork.report.terminal import write_sections
+
+    suffix = output and check_target(output, (".html", ".tex", ".json", ".txt", *_FIGURES), source)
+    model = _model(source, settings, infected, vary)
+    with _progress() as stage:
+        analysis = epifork.analyze(model, budget=budget, progress=stage)
+        stage("writing")
+        if output and suffix in _FIGURES:
+            _figure(analysis, output)
+        elif output and suffix == ".json":
+            write_files({output: json_text(analysis).encode()})
+        elif output and suffix == ".txt":
+            write_sections(Console(file=(text := io.StringIO()), width=110), model.title, outline(analysis, full=True))
+            write_files({output: text.getvalue().encode()})
+        elif output:
+            from epifork.report.pages import report_files
+
+            write_files(report_files(analysis, output))
+    if output:
+        _say(f"Wrote {output}")
+    if as_json and suffix != ".json":
+        sys.stdout.write(json_text(analysis))
+    elif not output:
+        write_sections(Console(), model.title, outline(analysis, full=False))
+
+
+@app.command()
+def simulate(
+    source: Source,
+    until: Annotated[float, typer.Option(metavar="T", help="The end time, or the number of steps of a map.")],
+    step: Annotated[float | None, typer.Option(metavar="H", help="The time between rows.")] = None,
+    settings: Settings = None,
+    infected: Infected = None,
+    output: Annotated[Path | None, _output(".csv, .png, .svg or .pdf")] = None,
+) -> None:
+    """The orbit from the initial state, as CSV or a figure."""
+    suffix = output and check_target(output, (".csv", *_FIGURES), source)
+    model = _model(source, settings, infected)
+    _warn(model)
+    with _progress() as stage:
+        stage("simulating")
+        run = epifork.simulate(model, until, step)
+
+    def rows() -> Iterator[str]:
+        yield ",".join(["t", *model.compartments]) + "\n"
+        for moment, state in zip(run.t, run.values, strict=True):
+            yield f"{moment:.15g}," + ",".join(map(repr, state.tolist())) + "\n"
+
+    if output is None:
+        sys.stdout.writelines(rows())
+    elif suffix == ".csv":
+        with replacing(output) as path, path.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(rows())
+    else:
+        _figure(run, output)
+
+
+@app.command()
+def check(source: Source, settings: Settings = None, infected: Infected = None, vary: Vary = None) -> None:
+    """Each 'claim:' line beside the computed value."""
+    from epifork.referee import check
+
+    model = _model(source, settings, infected, vary)
+    _warn(model)
+    with _progress() as stage:
+        verdicts = check(model, stage)
+    for verdict in verdicts:
+        word = {True: "true", False: "FALSE", None: "UNDECIDED"}[verdict.holds]
+        print(printable(f"{word:<9}  claimed:  {verdict.claim}\n{'':<9}  computed: {verdict.computed}"))
+    raise typer.Exit(0 if all(verdict.holds for verdict in verdicts) else 1)
+
+
+@app.command()
+def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="A built-in model.")] = None) -> None:
+    """The list of built-in models, or the text of one."""
+    if name is not None:
+        sys.stdout.write(example_text(name))
+        return
+    for each in example_names():
+        print(f"{each:<{max(map(len, example_names()))}}  {load(each).title}")
+
+
+@app.command()
+def convert(
+    source: Source,
+    output: Annotated[Path, _output(".epi, .xml or .sbml")],
+    settings: Settings = None,
+    infected: Infected = None,
+) -> None:
+    """SBML or XPP to .epi, and .epi to SBML."""
+    suffix = check_target(output, (".epi", ".xml", ".sbml"), source)
+    model = _model(source, settings, infected)
+    if suffix == ".epi":
+        text = model.text
+    else:
+        from epifork.model.sbml import write_sbml
+
+        text = write_sbml(model)
+    write_files({output: text.encode()})
+    _say(f"Wrote {output}")
+
+
+def main() -> None:
+    # The matrices are small, so threads in the linear algebra only get in the way of the sweeps' own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            app(prog_name="epifork")
+        finally:
+            sys.stdout.flush()
+    except (ModelError, ComputationError) as error:
+        _say(f"error: {error}")
+        sys.exit(2 if isinstance(error, ModelError) else 1)
+    except MemoryError:
+        _say("error: There is not enough memory for this. Ask for less at once.")
+        sys.exit(1)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            _say(f"error: {error.strerror or error}")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush it again on exit
+        sys.exit(1)

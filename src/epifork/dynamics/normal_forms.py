@@ -1,0 +1,109 @@
+"""Normal-form coefficients by projection on the centre manifold, after Kuznetsov, for every kind of model.
+
+B and C are the second and third derivatives, D is the characteristic matrix, q has length 1 and w D' q = 1.
+`part` indexes `site.parts`, and `exponent` lies on the imaginary axis.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from epifork.dynamics.kinds import Mode
+from epifork.dynamics.site import Site
+
+
+class Centre:
+    """The critical mode of a solution.
+
+    q is turned so that its largest entry is positive: among the invaders at an invasion, else among the rows in
+    `leading` if it has any there, else among all.
+    """
+
+    def __init__(self, site: Site, part: int, exponent: complex, leading: tuple[int, ...] = ()) -> None:
+        self.site, self.exponent, face = site, exponent, site.face
+        self.kind = site.kind.restricted(face.singular)
+        self.space = face.inner if not part else face.blocks[part - 1] if face.neutral else face.whole
+        self.linear = site.linear.within(self.space)
+        right, left = self._null_vectors(part)
+        q, w = self.space.basis @ right, np.zeros(len(site.x), left.dtype)
+        w[self.space.rows] = left
+        rows = list(face.blocks[part - 1].rows if part else leading)
+        pivot = max(q[rows] if part or abs(q[rows]).max(initial=0) > 1e-10 * abs(q).max() else q, key=abs)
+        factor = abs(pivot) / pivot / np.linalg.norm(q)
+        self.q, self.w = q * factor, w / factor
+        self.mode: Mode = (self.q, exponent)
+
+    def _null_vectors(self, part: int) -> tuple[np.ndarray, np.ndarray]:
+        right, left = self.linear.null_vectors(self.exponent)
+        if part:  # the matrix is block triangular, and rounding must not leak into what is exactly zero
+            left = left * ~self.site.face.present[self.space.rows]
+        return right, left
+
+    def form(self, *modes: Mode) -> np.ndarray:
+        return self.kind.form(self.site.x, self.site.p, *modes)
+
+    def response(self, exponent: complex, forcing: np.ndarray) -> Mode:
+        """The mode D(exponent)^-1 forcing. NaN at a resonance."""
+        try:
+            solved = np.linalg.solve(self.linear.characteristic(exponent), forcing[self.space.rows])
+        except np.linalg.LinAlgError:
+            solved = np.full(len(self.space.rows), np.nan)
+        return self.space.basis @ solved, exponent
+
+    def coordinate(self, offset: np.ndarray) -> complex:
+        """The part along q of a displacement that is constant, or for a map that it maps as it does q."""
+        rows = self.space.rows
+        return complex(self.w[rows] @ self.linear.slope(self.exponent) @ offset[rows])
+
+    @cached_property
+    def _square(self) -> np.ndarray:
+        return self.form(self.mode, self.mode)
+
+    def quadratic(self) -> float:
+        """a = w B(q,q) / 2, at a fold or transcritical point."""
+        return float((self.w @ self._square).real / 2)
+
+    def curvature(self) -> np.ndarray:
+        """h in the centre manifold x + q v + h v^2/2: D(0) h = B(q,q) - 2 a D'(0) q, with no part along q."""
+        linear, rows, a = self.linear, self.space.rows, self.quadratic()
+        q, w, slope = self.q[rows], self.w[rows], linear.slope(0.0)
+        lagging = w @ np.tensordot(linear.delays**2, linear.matrices, 1) @ q
+        bordered = np.block([[linear.characteristic(0.0), (slope @ q)[:, None]], [w @ slope, 0.0]])
+        try:
+            solved = np.linalg.solve(bordered, np.append(self._square[rows].real, a * lagging))
+        except np.linalg.LinAlgError:
+            return np.full(len(self.q), np.nan)
+        return self.space.basis @ solved[:-1].real
+
+    def cubic(self) -> float:
+        """w [C(q,q,q) + 3 B(q,h)] / 6, where the quadratic coefficient is zero."""
+        terms = self.form(self.mode, self.mode, self.mode) + 3 * self.form(self.mode, (self.curvature(), 0.0))
+        return float((self.w @ terms).real / 6)
+
+    def flip(self) -> float:
+        """w [C(q,q,q) + 3 B(q, (I - A)^-1 B(q,q))] / 6 with w q = 1. Here w q = -1, as D' carries the multiplier."""
+        h = self.response(0.0, self._square.real)
+        terms = self.form(self.mode, self.mode, self.mode) + 3 * self.form(self.mode, h)
+        return float(-(self.w @ terms).real / 6)
+
+    def rotating(self) -> complex:
+        """c1 = w [C(q,q,q*) + 2 B(q,h11) + B(q*,h20)] / 2. For a map, D' divides it by the multiplier."""
+        conjugate: Mode = (self.q.conj(), -self.exponent)
+        h11 = self.response(0.0, self.form(self.mode, conjugate).real)
+        h20 = self.response(2 * self.exponent, self._square)
+        terms = self.form(self.mode, self.mode, conjugate) + 2 * self.form(self.mode, h11) + self.form(conjugate, h20)
+        return complex(self.w @ terms / 2)
+
+
+def quadratic_coefficient(site: Site, part: int, exponent: complex = 0j, leading: tuple[int, ...] = ()) -> float:
+    return Centre(site, part, exponent, leading).quadratic()
+
+
+def flip_coefficient(site: Site, part: int, exponent: complex = 1j * np.pi) -> float:
+    return Centre(site, part, exponent).flip()
+
+
+def rotating_coefficient(site: Site, part: int, exponent: complex) -> complex:
+    return Centre(site, part, exponent).rotating()

@@ -1,0 +1,62 @@
+"""Backward bifurcations: where R0 < 1 is not enough to remove an infection that is established."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from epifork.dynamics.normal_forms import Centre
+from epifork.dynamics.results import Bifurcation, Diagram
+from epifork.dynamics.site import Site
+from epifork.epidemic.disease_free import attracting_at
+from epifork.epidemic.threshold import Threshold
+
+
+def with_fold_thresholds(diagram: Diagram, threshold: Threshold) -> Diagram:
+    """Gives each backward invasion the lowest R0 at a fold of its branch. `threshold` spans the diagram's range."""
+    setting, name = threshold.setting, diagram.ranges[0].name
+
+    def completed(point: Bifurcation) -> Bifurcation:
+        if point.direction != "backward" or point.solution == "endemic":
+            return point
+        born = [
+            b
+            for b in diagram.branches
+            if b.type == "endemic" and not b.negative and point.at[name] in b.values[[0, -1]]
+        ]
+        folds = [q.at[name] for q in diagram if q.type == "fold" and any(q.at[name] in b.values for b in born)]
+        p = np.repeat(setting.p[:, None], len(folds), axis=1)
+        p[setting.varied[0]] = folds
+        numbers = threshold.values_at(p)
+        details = dict(point.details)
+        if (numbers < 1).any():
+            lowest = int(np.nanargmin(numbers))
+            details |= {"fold_r0": float(numbers[lowest]), "fold_at": {name: folds[lowest]}}
+            advice = (
+                f"To remove an established infection, R0 must fall below {numbers[lowest]:.6g}, its value at the fold."
+            )
+        else:
+            advice = "R0 < 1 is not enough, and this range holds no fold that would say how low it must go."
+        return replace(point, details=details | {"meaning": f"{details['meaning']} {advice}"})
+
+    return replace(diagram, points=tuple(map(completed, diagram)))
+
+
+def backward_parameters(threshold: Threshold, critical: Mapping[str, float | None]) -> tuple[str, ...]:
+    """The parameters at whose critical value the invasion is backward."""
+    setting = threshold.setting
+    names = [name for name, value in critical.items() if value is not None]
+    p = np.repeat(setting.p[:, None], len(names), axis=1)
+    p[[list(setting.model.parameters).index(name) for name in names], range(len(names))] = [
+        critical[name] for name in names
+    ]
+    backward = set()
+    for group in attracting_at(setting, p, threshold.site):
+        blocks = [1 + at for at, block in enumerate(group.face.blocks) if np.isin(block.rows, setting.invaders).any()]
+        for column, x in zip(group.columns, group.x, strict=True) if blocks and not group.face.neutral else ():
+            site = Site(group.kind, group.face, x, p[:, column])
+            centre = Centre(site, max(blocks, key=lambda part: site.parts[part].leading[0].real), 0j)
+            unsigned = (abs(centre.q), 0j)
+            if centre.quadratic() > 1e-7 * abs(centre.w) @ abs(centre.form(unsigned, unsigned)):
+                backward.add(names[column])
+    return tuple(name for name in names if name in backward)

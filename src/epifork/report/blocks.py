@@ -1,0 +1,100 @@
+"""The parts that a summary or a report is made of, before any format is chosen."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from epifork.report.typeset import latex_name, latex_number
+
+
+@dataclass(frozen=True)
+class Math:
+    """Mathematics as plain text and as LaTeX. The LaTeX is made only if it is wanted, as that may need SymPy."""
+
+    plain: str
+    make_latex: Callable[[], str]
+
+
+Line = Sequence[str | Math]  # every str is plain text, whatever it holds
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """`status` is "proved", "computed" or "unknown"."""
+
+    line: Line
+    status: str = ""
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Display:
+    math: Math
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    head: Sequence[Line]
+    rows: Sequence[Sequence[Line]]
+
+
+@dataclass(frozen=True)
+class Listing:
+    text: str
+
+
+@dataclass(frozen=True)
+class Figure:
+    caption: str
+    draw: Callable[[str], bytes]  # from a format such as "svg" to the file's content
+
+
+Block = Paragraph | Heading | Display | Table | Listing | Figure
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+def printable(text: str) -> str:
+    """Without the control characters that could drive a terminal or reorder what is shown."""
+    return "".join(c for c in text if c == "\n" or unicodedata.category(c) not in ("Cc", "Cf", "Cs"))
+
+
+def name(text: str) -> Math:
+    return Math(text, lambda: latex_name(text))
+
+
+def number(value: complex, digits: int = 6, *, pair: bool = False) -> Math:
+    """With `pair`, a complex number stands for itself and its conjugate."""
+    real = value.real + 0.0
+    if not value.imag:
+        return Math(f"{real:.{digits}g}", lambda: latex_number(real, digits))
+    sign, typeset = ("+-", r"\pm") if pair else ("+", "+") if value.imag > 0 else ("-", "-")
+    return Math(
+        f"{real:.{digits}g} {sign} {abs(value.imag):.{digits}g}i",
+        lambda: rf"{latex_number(real, digits)} {typeset} {latex_number(abs(value.imag), digits)}\,i",
+    )
+
+
+def equals(left: str, value: complex, digits: int = 6) -> Math:
+    right = number(value, digits)
+    return Math(f"{left} = {right.plain}", lambda: f"{latex_name(left)} = {right.make_latex()}")
+
+
+def joined(parts: Sequence[str | Math], most: int = 10**9) -> Line:
+    line = [piece for part in parts[:most] for piece in (", ", part)][1:]
+    return [*line, f" and {len(parts) - most} more"] if len(parts) > most else line
+
+
+def values(named: Mapping[str, float], digits: int = 6, most: int = 10**9) -> Line:
+    return joined([equals(key, value, digits) for key, value in named.items()], most)

@@ -1,0 +1,92 @@
+"""The analysis as strict JSON, format 1."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from epifork.analysis import Analysis
+    from epifork.dynamics.results import Bifurcation, Solution
+
+FORMAT = 1
+
+
+def json_text(analysis: Analysis) -> str:
+    return json.dumps(_plain(_document(analysis)), indent=1, allow_nan=False) + "\n"
+
+
+def _fields(item: Any, names: str) -> dict[str, Any] | None:
+    return None if item is None else {name: getattr(item, name) for name in names.split()}
+
+
+def _document(analysis: Analysis) -> dict[str, Any]:
+    model, diagram, formulas, r0 = analysis.model, analysis.bifurcations, analysis.formulas, analysis.r0
+    reproduction = _fields(r0, "value indices critical elimination new_infections peak backward endemic_indices")
+    if reproduction is not None and r0 is not None:
+        uncertainty = _fields(r0.uncertainty, "samples quantiles above_one correlations first_order total")
+        reproduction |= {"formula": formulas.r0_text, "uncertainty": uncertainty}
+    return {
+        "format": FORMAT,
+        "kind": model.kind,
+        "model": model.text,
+        "r0": reproduction,
+        "solutions": [_solution(solution) for solution in analysis.solutions],
+        "bifurcations": [_bifurcation(point) for point in diagram],
+        "curves": [
+            {
+                "type": curve.type,
+                "points": [dict(zip(curve.parameters, point, strict=True)) for point in curve.points],
+                "closed": curve.closed,
+                "ends": curve.ends,
+            }
+            for curve in diagram.curves
+        ],
+        "transitions": diagram.transitions,
+        "critical_delays": diagram.critical_delays,
+        "attractor": _fields(analysis.attractor, "type period lyapunov lyapunov_error"),
+        "formulas": [
+            _fields(entry, "topic label name relation text requires value holds") for entry in formulas.entries
+        ],
+        "proof": {
+            "steps": [str(step) for step in formulas.proof.steps],
+            **(_fields(formulas.proof, "condition persists reason") or {}),
+        },
+        "warnings": analysis.warnings,
+    }
+
+
+def _solution(solution: Solution) -> dict[str, Any]:
+    record = _fields(solution, "type state period stable description") or {}
+    record["spectrum"] = solution.spectrum.astype(complex)
+    if solution.orbit is not None:
+        extremes = zip(solution.orbit.min(axis=0), solution.orbit.max(axis=0), strict=True)
+        record["range"] = dict(zip(solution.state, extremes, strict=True))
+    return record
+
+
+def _bifurcation(point: Bifurcation) -> dict[str, Any] | None:
+    extra = " frequency l1" if point.frequency is not None else ""
+    return _fields(point, f"type at state period direction coefficient{extra} solution invaders details")
+
+
+def _plain(value: Any) -> Any:
+    """Built-in types only. A complex number becomes [real, imaginary], and what is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, complex):
+        value = value.real, value.imag
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None
+    return value

@@ -1,0 +1,117 @@
+"""The findings, in a few plain sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from epifork.report.blocks import Line, Paragraph, equals, number, values
+
+if TYPE_CHECKING:
+    from epifork.analysis import Analysis
+    from epifork.dynamics.results import Bifurcation, Solution
+
+_EVENTS = {
+    "fold": "two solutions meet and vanish",
+    "hopf": "oscillations are born",
+    "flip": "the period doubles",
+    "neimark-sacker": "an invariant circle is born",
+    "pitchfork": "a symmetric pair of solutions is born",
+    "transcritical": "two solutions exchange stability",
+}
+_MOST_EVENTS = 4
+
+
+def noun(analysis_kind: str, solution: Solution | Bifurcation) -> str:
+    if solution.period is None:
+        return "equilibrium"
+    if analysis_kind == "map":
+        return "fixed point" if solution.period == 1 else f"{solution.period}-cycle"
+    return f"{'cycle' if analysis_kind in ('ode', 'delay') else 'solution'} of period {solution.period:.6g}"
+
+
+def titled(kind: str) -> str:
+    """The type of a bifurcation as it is printed."""
+    for person in ("hopf", "neimark", "sacker", "bogdanov", "takens", "bautin"):
+        kind = kind.replace(person, person.capitalize())
+    return kind
+
+
+def findings(analysis: Analysis) -> Iterator[Paragraph]:
+    if (r0 := analysis.r0) is not None:
+        verdict = "a rare infection spreads" if r0.value > 1 else "a rare infection dies out"
+        verdict = "the model is at the threshold" if abs(r0.value - 1) < 1e-9 else verdict
+        yield Paragraph([equals("R0", r0.value), f", so {verdict}."], "computed")
+    elif analysis.model.infected:
+        yield Paragraph(["R0 is not defined here. The warnings say why."], "unknown")
+    yield from _stable(analysis)
+    yield from _elimination(analysis)
+    points = sorted(analysis.bifurcations, key=lambda point: point.period or 0)
+    for point in sorted(points[:_MOST_EVENTS], key=lambda point: tuple(point.at.values())):
+        yield Paragraph(["At ", *values(point.at), f" {_event(point)}."], "computed")
+    if len(points) > _MOST_EVENTS:
+        yield Paragraph([f"Further bifurcation points are listed below: {len(points) - _MOST_EVENTS}."], "computed")
+    if analysis.attractor is not None:
+        yield long_run(analysis)
+
+
+def _stable(analysis: Analysis) -> Iterator[Paragraph]:
+    kind, found = analysis.model.kind, analysis.solutions
+    names = [f"{item.type} {noun(kind, item)}".removeprefix("other ") for item in found if item.stable]
+    if len(names) == 1:
+        yield Paragraph([f"The {names[0]} is the only stable solution found."], "computed")
+    elif names:
+        listed = ", ".join(
+            f"{names.count(name)} of type {name}" if names.count(name) > 1 else f"the {name}"
+            for name in dict.fromkeys(names)
+        )
+        yield Paragraph(
+            [f"{len(names)} solutions are stable, so the outcome depends on the start: {listed}."], "computed"
+        )
+    elif any(item.stable is None for item in found):
+        yield Paragraph(["No solution is shown to be stable; for some the spectrum cannot decide."], "unknown")
+    elif len(found):
+        yield Paragraph(["None of the solutions found is stable."], "computed")
+
+
+def _elimination(analysis: Analysis) -> Iterator[Paragraph]:
+    if (r0 := analysis.r0) is None:
+        return
+    if r0.elimination == "proved":
+        yield Paragraph(["The infection dies out from every non-negative state."], "proved")
+    elif analysis.formulas.proof.persists:
+        yield Paragraph(["The infection persists."], "proved")
+    elif r0.value <= 1 and r0.elimination == "disproved":
+        yield Paragraph(["R0 < 1 is not enough: an endemic solution exists all the same."], "computed")
+    elif r0.value <= 1:
+        yield Paragraph(["Whether the infection dies out from every state was not proved."], "unknown")
+
+
+def _event(point: Bifurcation) -> str:
+    label = f"{point.direction or ''} {titled(point.type)}".strip()
+    if point.type not in _EVENTS:
+        return f"there is a {label} point"
+    event = _EVENTS[point.type]
+    if point.direction in ("forward", "backward"):
+        event = "another infection can invade" if point.solution == "endemic" else "the infection invades"
+    elif point.invaders and point.solution == "extinct":
+        event = "the population's survival is at its threshold"
+    elif point.type == "fold" and point.solution == "endemic":
+        event = "two endemic solutions meet and vanish"
+    elif point.solution != "other" and point.type != "transcritical":
+        label += f" of the {point.solution} solution"
+    return f"{event} ({label})"
+
+
+def long_run(analysis: Analysis) -> Paragraph:
+    attractor = analysis.attractor
+    if attractor.type == "undecided":
+        return Paragraph([f"What the initial state settles on is undecided. {attractor.reason}"], "unknown")
+    endings: dict[str, Line] = {
+        "steady": ["settles on a steady state."],
+        "periodic": ["settles on an orbit of period ", number(attractor.period or 0), "."],
+        "quasiperiodic": ["becomes quasiperiodic."],
+        "chaotic": ["becomes chaotic."],
+        "diverges": ["diverges."],
+    }
+    return Paragraph(["From the initial state, the orbit ", *endings[attractor.type]], "computed")

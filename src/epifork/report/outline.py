@@ -1,0 +1,101 @@
+"""The sections of a summary and of a report, in order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from epifork import __version__
+from epifork.model.writer import model_text
+from epifork.report import sections
+from epifork.report.blocks import Block, Heading, Listing, Paragraph, Section
+from epifork.report.findings import findings
+
+if TYPE_CHECKING:
+    from epifork.analysis import Analysis
+
+_LONGEST_SHORT_FORMULA = 300  # characters
+_METHODS = {
+    "Kinds of statement": (
+        "'Proved' rests on inequalities established exactly. 'Computed' is a numerical result, or a formula that "
+        "agrees with one. 'Unknown' is neither."
+    ),
+    "Reproduction number": (
+        "R0 is the number by which new infections must be divided to put the infected equations, linearised at the "
+        "attracting disease-free solution, on the edge of stability. Conserved totals keep their initial values."
+    ),
+    "Solutions": (
+        "Newton's method starts from a fixed scatter of states on each invariant face. It can miss a solution with "
+        "a small basin on an isolated branch. Stability comes from eigenvalues, from characteristic roots by "
+        "Chebyshev collocation, or from Floquet multipliers by variational equations. Trivial ones are left out."
+    ),
+    "Bifurcations": (
+        "Branches are followed by pseudo-arclength continuation, and limit cycles by collocation. Coefficients follow "
+        "Kuznetsov's Elements of Applied Bifurcation Theory, with an eigenvector of length 1 over all compartments. "
+        "A negative coefficient means forward at an invasion and supercritical at a Hopf or Neimark-Sacker point; at "
+        "a flip, positive is supercritical. At a Hopf point it is Re c1, and l1 is Re c1 over the frequency."
+    ),
+}
+
+
+def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Block]] = ()) -> list[Section]:
+    """`figures` are placed by the names of their sections."""
+    r0, formulas, figures = analysis.r0, analysis.formulas, list(figures)
+
+    def closed(*topics: str) -> list[Block]:
+        entries = [entry for topic in topics for entry in formulas.about(topic)]
+        if not full:
+            entries = [
+                entry
+                for entry in entries
+                if entry.name == "R0" or entry.topic == "endemic" or _is_used(entry.name, entries)
+            ]
+            entries = entries if all(len(entry.text) < _LONGEST_SHORT_FORMULA for entry in entries) else []
+        blocks = list(sections.formula_blocks(entries, labels=full))
+        return [Heading("Closed forms"), *blocks] if blocks and (full or "endemic" in topics) else blocks
+
+    def drawn(section: str) -> list[Block]:
+        return [figure for place, figure in figures if place == section]
+
+    def longer(*blocks: Block) -> tuple[Block, ...]:
+        return blocks if full else ()
+
+    parts: dict[str, Iterable[Block]] = {
+        "Findings": findings(analysis),
+        "Model": [*sections.model_blocks(analysis.model, full), *drawn("model"), *longer(*closed("non-negativity"))],
+        "Reproduction number": [*sections.r0_blocks(r0, full), *closed(*["disease-free"] * full, "r0")] if r0 else [],
+        "Solutions and stability": [
+            *sections.solution_blocks(analysis.solutions, full),
+            *drawn("solutions"),
+            *closed(*["disease-free"] * (full and not r0), "endemic", *["stability"] * full),
+        ],
+        "Bifurcations": [
+            *drawn("bifurcations"),
+            *sections.diagram_blocks(analysis.bifurcations, full),
+            *longer(*closed("thresholds", "bifurcation")),
+        ],
+        "Long-run behaviour": [
+            *(sections.attractor_blocks(analysis) if analysis.attractor else ()),
+            *drawn("long-run"),
+        ],
+        "Sensitivity": [*sections.lever_blocks(r0, full), *drawn("sensitivity"), *longer(*closed("sensitivity"))]
+        if r0
+        else [],
+        "Elimination": sections.elimination_blocks(analysis, r0, full) if r0 else [],
+        "Methods and conventions": longer(*(Paragraph([f"{topic}. {text}"]) for topic, text in _METHODS.items())),
+        "Warnings": [Paragraph([notice.message]) for notice in analysis.warnings],
+        "Closed forms left out": [Paragraph([note]) for note in formulas.notes],
+        "Model text": longer(
+            Paragraph([f"With epifork {__version__}, 'epifork analyze' on this text reproduces the report."]),
+            Listing(model_text(analysis.model)),
+        ),
+    }
+    made = [Section(title, list(blocks)) for title, blocks in parts.items()]
+    return [section for section in made if section.blocks]
+
+
+def _is_used(name: str, entries: list) -> bool:
+    """Whether another entry's formula mentions this name."""
+    return any(
+        name == symbol.name for entry in entries if entry.name == "R0" for symbol in entry.expression.free_symbols
+    )

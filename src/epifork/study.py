@@ -1,0 +1,141 @@
+"""The work on one model, shared by the public functions. Each part is done once, when first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from epifork.dynamics.exploration import Progress
+from epifork.dynamics.results import Diagram, Solution
+from epifork.dynamics.site import solution_of
+from epifork.dynamics.survey import Survey
+from epifork.epidemic.backward import backward_parameters, with_fold_thresholds
+from epifork.epidemic.critical import critical_values
+from epifork.epidemic.sensitivity import Indices, endemic_indices, r0_indices
+from epifork.epidemic.setting import setting_of
+from epifork.epidemic.threshold import Threshold
+from epifork.epidemic.uncertainty import Uncertainty, uncertainty
+from epifork.model.errors import ComputationError
+from epifork.model.model import Model
+from epifork.model.shown import Shown
+from epifork.model.writer import expression_text
+from epifork.symbolic.results import Formulas, Numbers
+
+SYMBOLIC_SECONDS = 5.0
+_CRITICAL_WORK = 80_000  # parameters times compartments squared
+
+
+class Study:
+    def __init__(self, model: Model, progress: Progress | None = None, seconds: float = SYMBOLIC_SECONDS) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"Expected a Model from epifork.load or epifork.parse, not {type(model).__name__}.")
+        self.model, self.progress, self.seconds = model, progress or (lambda stage: None), seconds
+        self.setting = setting_of(model)
+        self.survey = Survey(self.setting, model.ranges, self.progress)
+
+    @cached_property
+    def threshold(self) -> Threshold:
+        return Threshold(self.setting)
+
+    @cached_property
+    def reproduction(self) -> Reproduction:
+        return Reproduction(self.model, self.threshold.value, self)
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        diagram = self.survey.diagram
+        if len(diagram.ranges) == 1 and any(point.direction == "backward" for point in diagram):
+            try:
+                return with_fold_thresholds(diagram, Threshold(self.setting.over(diagram.ranges)))
+            except ComputationError:
+                return diagram  # there is no R0, and its own warning says why
+        return diagram
+
+    def numbers(self, diagram: Diagram | None = None) -> Numbers:
+        """What the closed forms are checked against."""
+        points = diagram.points if diagram is not None and len(diagram.ranges) == 1 else ()
+        try:
+            found = tuple(self.survey.solutions)
+        except ComputationError:
+            found = ()
+        try:
+            r0 = self.reproduction
+        except ComputationError:
+            return Numbers(solutions=found, bifurcations=points)
+        indices = {name: index for name, index in r0.indices.items() if index is not None}
+        return Numbers(r0.value, indices, r0.disease_free, found, points)
+
+    @cached_property
+    def formulas(self) -> Formulas:
+        return Formulas()
+
+
+@dataclass(frozen=True, eq=False)
+class Reproduction(Shown):
+    """R0 and what follows from it. `value` is ready at once; the rest is computed when first read."""
+
+    model: Model = field(repr=False)
+    value: float
+    _study: Study = field(repr=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+    @property
+    def new_infections(self) -> Mapping[str, str]:
+        """The terms that were counted, for each infected compartment that has any."""
+        return {name: expression_text(term) for name, term in self._study.threshold.terms.items()}
+
+    @cached_property
+    def disease_free(self) -> Solution:
+        return solution_of(self._study.setting, self._study.threshold.site)
+
+    @property
+    def peak(self) -> float | None:
+        """The largest instantaneous reproduction number over the period, where there is one."""
+        return self._study.threshold.peak
+
+    @cached_property
+    def indices(self) -> Indices:
+        """(p/R0) dR0/dp for each parameter, the largest first. None where there is no derivative."""
+        return r0_indices(self._study.threshold)
+
+    @cached_property
+    def critical(self) -> Mapping[str, float | None]:
+        """The nearest value of the same sign at which R0 = 1, or None. A large model lists its most telling parameters."""
+        most = max(10, _CRITICAL_WORK // len(self.model.compartments) ** 2)
+        return critical_values(self._study.threshold, list(self.indices)[:most])
+
+    @cached_property
+    def backward(self) -> tuple[str, ...]:
+        """The parameters at whose critical value the bifurcation is backward, so that R0 < 1 is too little."""
+        return backward_parameters(self._study.threshold, self.critical)
+
+    @cached_property
+    def endemic_indices(self) -> Indices | None:
+        """The indices of the number infected, at the stable endemic solution or else at the largest one."""
+        setting = self._study.setting
+        sites = [site for site in self._study.survey.sites if setting.label(site.x) == "endemic"]
+        chosen = max(sites, key=lambda site: (bool(site.stable), site.x[list(setting.invaders)].sum()), default=None)
+        return None if chosen is None else endemic_indices(setting, chosen)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty | None:
+        """Global sensitivity over the model's `uncertain:` ranges, if it has any."""
+        return uncertainty(self._study.setting.over(self.model.uncertain)) if self.model.uncertain else None
+
+    @property
+    def formula(self) -> Any:
+        """The closed form as a SymPy expression, or None."""
+        return self._study.formulas.r0
+
+    @cached_property
+    def elimination(self) -> str:
+        """Whether the infection dies out from every state: "proved", "disproved" or "unknown"."""
+        endemic = any(solution.type == "endemic" for solution in self._study.survey.solutions)
+        proof = self._study.formulas.proof
+        if proof.verdict == "proved":
+            return "unknown" if endemic else "proved"
+        return "disproved" if endemic or proof.persists else "unknown"
