@@ -1,0 +1,239 @@
+"""Every bifurcation curve in a box of two parameters: found on scan lines, and at each other's special points."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point
+from epifork.dynamics.curves.coefficients import centre_at
+from epifork.dynamics.curves.described import described
+from epifork.dynamics.curves.equations import Rotating, Spot
+from epifork.dynamics.curves.paths import BOX, DOUBLE_ROOT, FINISHED, Path, Seed, follow, locus_of, start_of
+from epifork.dynamics.curves.regions import Census
+from epifork.dynamics.curves.special import Special, special_points, type_of
+from epifork.dynamics.exploration import Exploration, Progress
+from epifork.dynamics.kinds import Returns
+from epifork.dynamics.results import Curve, Diagram
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site
+from epifork.dynamics.steady import Chart, parameter_units
+from epifork.dynamics.tracks import HALVES, LOOP, NEGATIVE, UNBOUNDED
+from epifork.model.errors import Notice
+
+# Fractions of a range. None is round, since round values are often degenerate. Most curves reach the edges.
+_LINES = (0.5231, 0.0173, 0.9871, 0.2617, 0.7643)
+_SEARCHES = np.array([0.4817, 0.0613, 0.9419])
+_SCAN_STEP = 0.05
+_MOST_CURVES = 60
+_FURTHER_ROUNDS = 2
+_LINES_IN_A_ROUND = 4
+
+
+def plane(setting: Setting, progress: Progress = lambda stage: None) -> Diagram:
+    """The curves, codimension-two points and regions over the setting's two ranges."""
+    atlas, census = Atlas(setting, progress), Census(setting)
+    atlas.scan_box()
+    for remaining in range(_FURTHER_ROUNDS, -1, -1):
+        progress("naming the regions")
+        curves = atlas.curves()
+        doubts = census.take(curves)
+        for axis, value in doubts[:_LINES_IN_A_ROUND] if remaining else ():
+            atlas.scan(axis, value)
+        if len(atlas.charted) == len(curves):
+            break
+    curves, regions = atlas.curves(), census.regions()
+    points = sorted(map(described, atlas.points()), key=lambda point: tuple(point.at.values()))
+    notices = dict.fromkeys([*setting.notices, *atlas.notices, *atlas.stalls(), *census.notices])
+    return Diagram(setting.model, setting.ranges, tuple(points), (), curves, regions, warnings=tuple(notices))
+
+
+@dataclass(frozen=True, eq=False)
+class Charted:
+    type: str
+    path: Path
+    specials: list[Special]
+
+
+class Atlas:
+    """The curves found so far."""
+
+    def __init__(self, setting: Setting, progress: Progress) -> None:
+        self.setting, self.progress = setting, progress
+        self.charted: list[Charted] = []
+        self.notices: list[Notice] = []
+        self.integrates = isinstance(setting.kind, Returns) and not setting.system.discrete
+        self.longest_repeat = 2 if self.integrates else 4
+        self._unstarted: list[tuple[str, Site]] = []
+
+    def scan_box(self) -> None:
+        """Scan a fixed set of lines each way, and one beside the model's own value where that is far from them."""
+        setting, fixed = self.setting, _LINES[: 3 if self.integrates else 5]
+        for axis, span in enumerate(setting.ranges):
+            width, other = span.high - span.low, setting.ranges[1 - axis]
+            own = (setting.model.parameters[span.name] - span.low) / width * 1.0137
+            apart = 1e-6 < own < 1 and abs(np.log(own / np.array(fixed))).min() > 0.25
+            for fraction in (*fixed, own) if apart else fixed:
+                self.progress(f"scanning {other.name} at {span.name} = {span.low + fraction * width:.3g}")
+                self.scan(1 - axis, span.low + fraction * width)
+
+    def scan(self, axis: int, value: float) -> None:
+        """Explore the line along one parameter on which the other has this value, and chart the curves it crosses."""
+        setting = self.setting
+        setting.faces()
+        line = copy(setting)  # it keeps the faces and totals that hold over the whole box
+        line.ranges, line.varied, line.p = (setting.ranges[axis],), [setting.varied[axis]], setting.p.copy()
+        line.p[setting.varied[1 - axis]] = value
+        exploration = Exploration(line, longest=_SCAN_STEP, longest_repeat=self.longest_repeat).run(fractions=_SEARCHES)
+        where = f"On the line {setting.ranges[1 - axis].name} = {value:.6g}: "
+        if exploration.notices and not any(notice.message.startswith("On the line") for notice in self.notices):
+            self.notices.append(replace(exploration.notices[0], message=where + exploration.notices[0].message))
+        for critical in exploration.criticals:
+            chart = replace(critical.track.problem.chart, setting=setting)
+            rotating = critical.type in ("hopf", "neimark-sacker")
+            if not self._chart(Seed(chart, critical.site, critical.part, critical.exponent, rotating)):
+                self._unstarted.append((critical.type, critical.site))
+
+    def _chart(self, seed: Seed) -> bool:
+        """Follow the seed's curve, unless it is known, and then those that meet it. False if it cannot be started."""
+        start = start_of(seed)
+        if start is None:
+            return False
+        site, bounds = start.data.site, start.problem.bounds
+        values, slack = start.u[-len(bounds) :], 1e-8 * start.units[-len(bounds) :]
+        outside = (values < bounds[:, 0] - slack).any() or (values > bounds[:, 1] + slack).any()
+        negative = self.setting.nonnegative and (site.x < -1e-9 * seed.chart.typical).any()
+        if outside or negative or any(known.path.holds(start) for known in self.charted):
+            return True
+        if len(self.charted) >= _MOST_CURVES:
+            self.notices.append(Notice("incomplete", f"Only the first {_MOST_CURVES} curves were followed."))
+            return True
+        self.progress(f"following curve {len(self.charted) + 1}")
+        path = follow(start)
+        if len(path.points) < 2:
+            return all(end in FINISHED for end in path.ends)
+        name = type_of(path)
+
+        def complain(point: Point[Spot], what: str) -> None:
+            self.notices.append(
+                Notice("incomplete", f"On the {name} curve near {self._where(point.data.site)}, {what}.")
+            )
+
+        found = Charted(name, path, special_points(path, name, complain))
+        self.charted = [known for known in self.charted if not self._supersedes(path, known.path)] + [found]
+        for special in found.specials:
+            if (further := self._leaving(special)) is not None:
+                self._chart(further)
+        return True
+
+    @staticmethod
+    def _supersedes(path: Path, earlier: Path) -> bool:
+        """Whether a curve has run over the whole of one that stalled."""
+        probes = earlier.points[1 :: 1 + len(earlier.points) // 3]
+        return not all(end in FINISHED for end in earlier.ends) and all(map(path.holds, probes))
+
+    def _leaving(self, special: Special) -> Seed | None:
+        """A seed of the other curve through a special point."""
+        point, locus = special.point, locus_of(special.point)
+        chart, site = locus.chart, point.data.site
+        if special.other:
+            part, exponent = special.other
+            return Seed(chart, site, part, exponent, exponent.imag not in (0, np.pi))
+        if special.type in ("bogdanov-takens", "resonance-1:1", "resonance-1:2"):
+            exponent = 1j * np.pi if special.type == "resonance-1:2" else 0j
+            return Seed(chart, site, locus.part, exponent, not isinstance(locus, Rotating))
+        if special.type == "backward-onset":
+            return _fold_beside(point, chart)
+        if special.type == "generalized-flip" and isinstance(chart.kind, Returns) and not locus.part:
+            doubled = replace(chart.kind, repeats=2 * chart.kind.repeats)
+            return _fold_beside(point, replace(chart, kind=doubled)) if doubled.repeats <= self.longest_repeat else None
+        return None
+
+    def points(self) -> list[Special]:
+        """Each named point once. A curve with a real exponent locates it best, since it stays regular there."""
+        kept: list[Special] = []
+        for known in sorted(self.charted, key=lambda known: isinstance(known.path.locus, Rotating)):
+            for special in known.specials:
+                site = special.point.data.site
+                same = (other for other in kept if other.type == special.type)
+                if special.type and not any(_gap(site, other.point) < 1e-4 for other in same):
+                    kept.append(special)
+        return kept
+
+    def _ending(self, path: Path, end: int) -> tuple[str, Site | None]:
+        """Why a curve ends, and the special point that it runs into, if any, else its own limit."""
+        reason, last = path.ends[end], path.caps[end] or path.points[-end].data.site
+        if reason in (BOX, LOOP, NEGATIVE, UNBOUNDED):
+            return reason, None
+        nearest = min(self.points(), key=lambda special: _gap(last, special.point), default=None)
+        within = 0.1 if reason == HALVES else 1e-3 if reason in FINISHED else 3e-3
+        if nearest is None or _gap(last, nearest.point) > within:
+            return reason, path.caps[end]
+        arrived = reason == DOUBLE_ROOT and _gap(last, nearest.point) < 1e-6
+        return f"it ends at a {nearest.type} point", None if arrived else nearest.point.data.site
+
+    def curves(self) -> tuple[Curve, ...]:
+        curves, setting = [], self.setting
+        for known in self.charted:
+            path = known.path
+            (first, head), (last, tail) = self._ending(path, 0), self._ending(path, 1)
+            inner = [path.locus.site(point.u) for point in path.points]
+            sites = [site for site in (head, *inner, tail) if site is not None]
+            curves.append(
+                Curve(
+                    type=known.type,
+                    parameters=(setting.ranges[0].name, setting.ranges[1].name),
+                    points=np.array([site.p[setting.varied] for site in sites]).clip(*path.locus.steady.bounds.T),
+                    states=np.array([site.x for site in sites]),
+                    ends=(first, last),
+                    closed=last == LOOP,
+                    solution=setting.label(inner[len(inner) // 2].x),
+                    multiple=path.locus.chart.kind.multiple,
+                )
+            )
+        return tuple(curves)
+
+    def stalls(self) -> list[Notice]:
+        messages = [
+            f"The curve through the {name} point at {self._where(site)} could not be started."
+            for name, site in self._unstarted[:3]
+        ]
+        for known in self.charted:
+            for end, reason in enumerate(known.path.ends):
+                if reason not in FINISHED and self._ending(known.path, end)[0] == reason:
+                    where = self._where(known.path.points[-end].data.site)
+                    messages.append(f"A {known.type} curve stops at {where}: {reason}.")
+        return [Notice("incomplete", message) for message in messages]
+
+    def _where(self, site: Site) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.setting.at(site.p).items())
+
+
+def _gap(site: Site, point: Point[Spot]) -> float:
+    """How far a solution is from a point of a curve, in the parameters and in the states."""
+    chart, other = locus_of(point).chart, point.data.site
+    values = site.p[chart.setting.varied], other.p[chart.setting.varied]
+    apart = float((abs(values[0] - values[1]) / parameter_units(chart.setting, values[1])).max())
+    floor = np.where(site.face.logarithmic & other.face.logarithmic, 0.0, np.maximum(5 * chart.typical, 0.0))
+    floor = np.where(site.face.present != other.face.present, max(abs(other.x).max(), chart.setting.size), floor)
+    return apart if apart > 0.2 else max(apart, site.distance(other, floor) / 4)
+
+
+def _fold_beside(point: Point[Spot], chart: Chart) -> Seed | None:
+    """A seed of the fold curve that leaves a degenerate invasion or flip: the solution moved along its critical mode."""
+    site, setting, part = point.data.site, chart.setting, locus_of(point).part
+    q, face = centre_at(point).q.real, chart.face
+    scale = np.where(face.logarithmic, site.x, np.maximum(abs(site.x), chart.typical))
+    scale = np.where(face.present, scale, setting.size)
+    offset = q * (3e-3 if part else 2e-2) / abs(q / scale).max()
+    if part:
+        larger = setting.face(setting.closure(face.present | np.isin(np.arange(len(q)), face.blocks[part - 1].rows)))
+        if larger is None:
+            return None
+        arriving = larger.present & ~face.present
+        # States that the invaders produce only at second order start small, and Newton's method lifts them.
+        offset[arriving] = np.maximum(offset[arriving], 1e-6 * offset[arriving].max())
+        chart = replace(chart, face=larger)
+    return Seed(chart, Site(chart.kind, chart.face, site.x + offset, site.p), 0, 0j, False, offset)

@@ -1,0 +1,93 @@
+"""Normal-form coefficients along a curve, and those of its cusp and Bogdanov-Takens points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point
+from epifork.dynamics.curves.equations import Spot
+from epifork.dynamics.curves.paths import locus_of
+from epifork.dynamics.normal_forms import Centre
+
+Measure = Callable[[Point[Spot]], complex]
+_LOCATION_ERROR = 1e-8
+
+
+def centre_at(point: Point[Spot]) -> Centre:
+    locus = locus_of(point)
+    return Centre(point.data.site, locus.part, point.data.exponent, locus.chart.setting.invaders)
+
+
+def quadratic(point: Point[Spot]) -> float:
+    """It is odd in q, so q follows the curve's own null vector, which keeps its orientation."""
+    centre, spot = centre_at(point), point.data
+    return centre.quadratic() * float(np.sign(centre.q[locus_of(point).space.rows].real / spot.scale @ spot.right.real))
+
+
+def cubic(point: Point[Spot]) -> float:
+    return centre_at(point).cubic()
+
+
+def flip(point: Point[Spot]) -> float:
+    return centre_at(point).flip()
+
+
+def rotating(point: Point[Spot]) -> complex:
+    return centre_at(point).rotating()
+
+
+def measured(point: Point[Spot], measure: Measure) -> complex:
+    """The coefficient, or NaN where it has no value."""
+    with np.errstate(all="ignore"):
+        try:
+            return measure(point)
+        except (np.linalg.LinAlgError, ValueError):  # matrices that are singular or not finite
+            return np.nan
+
+
+def with_error(point: Point[Spot], measure: Measure) -> tuple[float, float]:
+    """A coefficient's real part, and how far its size moves when the point is moved by the error of its location."""
+    value, noise = measured(point, measure), point.data.site.kind.noise
+    moves = np.random.RandomState(0).uniform(-1, 1, (2, len(point.u))) * max(_LOCATION_ERROR, 100 * noise) * point.units
+    with np.errstate(all="ignore"):
+        others = [measured(replace(point, data=point.problem.evaluate(u)[2]), measure) for u in point.u + moves]
+    spread = abs(abs(np.real(others)) - abs(value.real)).max()
+    return float(value.real), float(3 * spread + 1e3 * noise * abs(value))
+
+
+def is_significant(point: Point[Spot], measure: Measure) -> bool:
+    value, error = with_error(point, measure)
+    return abs(value) > error
+
+
+def double_zero(point: Point[Spot]) -> tuple[float, float]:
+    """a and b of the Bogdanov-Takens form u' = v, v' = a u^2 + b u v, or of u -> u + v, v -> v + a u^2 + b u v.
+
+    The chains are D q0 = 0, D q1 + D' q0 = 0 and w1 D = 0, w0 D + w1 D' = 0, made dual to each other. With delays
+    the second mode is the function q1 + t q0 (Bosschaert and Kuznetsov). A map's D is taken in its multiplier.
+    """
+    spot, locus = point.data, locus_of(point)
+    site, space, linear = spot.site, locus.space, spot.site.parts[locus.part]
+    form = partial(site.kind.restricted(site.face.singular).form, site.x, site.p)
+    d0, d1 = linear.characteristic(0.0).real, linear.slope(0.0).real
+    d2, d3 = (-np.tensordot((-linear.delays) ** order, linear.matrices, 1) for order in (2, 3))
+    q0, w1 = spot.right.real * spot.scale, spot.left.real / spot.scale
+    whole, infected = space.basis @ q0, list(locus.chart.setting.invaders)
+    pivot = max(whole[infected] if abs(whole[infected]).max(initial=0) > 1e-10 * abs(whole).max() else whole, key=abs)
+    q0 = q0 * np.sign(pivot) / np.linalg.norm(whole)
+    bordered = np.block([[d0, w1[:, None]], [q0, 0.0]])
+    q1 = np.linalg.solve(bordered, np.append(-d1 @ q0, 0.0))[:-1]
+    w0 = np.linalg.solve(bordered.T, np.append(-w1 @ d1, 0.0))[:-1]
+    weight = w1 @ (d1 @ q1 + d2 @ q0 / 2)
+    w0, w1 = w0 / weight, w1 / weight
+    w0 = w0 - w1 * (w0 @ (d1 @ q1 + d2 @ q0 / 2) + w1 @ (d2 @ q1 / 2 + d3 @ q0 / 6))
+    first, second = (space.basis @ q0, 0j), (space.basis @ q1, 0j)
+    square, mixed = form(first, first).real, form(first, second).real
+    if linear.delays.any():  # t q0 is the derivative of the mode q0 exp(z t) by z, taken here by a complex step
+        step = 1e-20 / linear.delays.max()
+        mixed = mixed + form(first, (first[0], 1j * step)).imag / step
+    return float(w1 @ square[space.rows] / 2), float(w0 @ square[space.rows] + w1 @ mixed[space.rows])

@@ -1,0 +1,170 @@
+"""Starting a bifurcation curve from a critical solution, and following it to both its ends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point, Stalled, correct, locate, passes_through, trace
+from epifork.dynamics.curves.equations import Locus, Meeting, Rotating, Spot, locus_at, moved_to
+from epifork.dynamics.site import Site
+from epifork.dynamics.steady import Chart
+from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, UNBOUNDED, VANISHES
+from epifork.dynamics.tracks import _has_halved as has_halved
+
+LONGEST_STEP = 0.03
+_MOST_POINTS = 1000  # each way
+
+BOX = "it leaves the box"
+DOUBLE_ROOT = "its pair of critical exponents becomes a double real one"
+FINISHED = (BOX, LOOP, MERGES, HALVES, NEGATIVE, UNBOUNDED, DOUBLE_ROOT)
+
+
+@dataclass(frozen=True, eq=False)
+class Seed:
+    """A solution at which one of `site.parts` has `exponent` on the axis.
+
+    Where the curve leaves a point of another one, the solution is only near it, and `offset` is its displacement.
+    """
+
+    chart: Chart
+    site: Site
+    part: int
+    exponent: complex
+    rotating: bool
+    offset: np.ndarray | None = None
+
+
+@dataclass(eq=False)
+class Path:
+    """Points in order, with tangents pointing onward. `caps` are limits at its ends that its own chart cannot hold."""
+
+    locus: Locus
+    points: list[Point[Spot]]
+    ends: list[str]
+    caps: list[Site | None] = field(default_factory=lambda: [None, None])
+
+    def holds(self, point: Point[Spot]) -> bool:
+        locus, other, site = self.locus, locus_of(point), point.data.site
+        same = other.type == locus.type and other.part == locus.part
+        if not same or site.face is not locus.chart.face or site.kind.multiple != locus.chart.kind.multiple:
+            return False
+        path, units = (np.array([getattr(each, name) for each in self.points]) for name in ("u", "units"))
+        lengths = np.linalg.norm(np.diff(path, axis=0) / units[1:], axis=1)
+        for x in site.orbit_points:
+            u = np.concatenate([locus.chart.unknowns(x), point.u[locus.size :]])
+            gaps = np.linalg.norm((path - u) / units, axis=1)
+            near = np.flatnonzero(gaps[1:] + gaps[:-1] < 1.5 * lengths)
+            if gaps.min() < 1e-4 or any(passes_through(self.points[at], self.points[at + 1], u) for at in near):
+                return True
+        return False
+
+
+def locus_of(point: Point[Spot]) -> Locus:
+    assert isinstance(point.problem, Locus)
+    return point.problem
+
+
+def start_of(seed: Seed) -> Point[Spot] | None:
+    """The point of the seed's curve, with its tangent. None if no regular curve passes there."""
+    forms: list[type[Locus]] = [Rotating if seed.rotating else Locus]
+    if not (seed.rotating or seed.part or seed.exponent) and seed.offset is None:
+        forms.insert(0, Meeting)  # at a fold it has no solution nearby
+    if not np.isfinite(seed.site.parts[seed.part].matrices).all():
+        return None
+    for form in forms:
+        with np.errstate(all="ignore"):
+            point = _first_point(locus_at(form, seed.chart, seed.site, seed.part, seed.exponent), seed)
+        if point is not None and (form is not Meeting or abs(point.u[-3]) < 100 * point.problem.tolerance):
+            return point
+    return None
+
+
+def _first_point(locus: Locus, seed: Seed) -> Point[Spot] | None:
+    u = locus.unknowns(seed.site, seed.exponent)
+    if seed.offset is not None:
+        origin = locus.unknowns(replace(seed.site, x=seed.site.x - seed.offset), seed.exponent)
+        arriving = ~np.isfinite(origin)
+        return correct(locus, u, 1.0 * arriving if arriving.any() else u - origin, most=20)
+    if isinstance(locus, Rotating):
+        rates = abs(seed.site.parts[seed.part].exponents).min(initial=np.inf, where=True)
+        diagonal = abs(seed.site.parts[seed.part].matrices.diagonal(axis1=1, axis2=2)).max()
+        locus = replace(locus, usual=u[-3] or (0.1 if seed.chart.kind.discrete else max(rates, diagonal, 1e-4) ** 2))
+    units = locus.units(u)
+    jacobian = locus.evaluate(u)[1] * units
+    if not np.isfinite(jacobian).all():
+        return None
+    direction = np.linalg.svd(jacobian / np.maximum(abs(jacobian).max(axis=1, keepdims=True), 1e-300))[2][-1] * units
+    point = correct(locus, u, direction)
+    if point is None or np.linalg.norm((point.u - u) / units) > 1e-3:
+        return None
+    if isinstance(locus, Rotating) and u[-3] == 0:  # k has no size yet, so take one from its rate of change
+        others = np.linalg.norm(np.delete(point.tangent / units, -3))
+        point = moved_to(point, replace(locus, usual=0.1 * abs(point.tangent[-3]) / max(others, 1e-12) or locus.usual))
+    return point
+
+
+def follow(start: Point[Spot]) -> Path:
+    onward, last_end = _one_way(start)
+    back, first_end = ([], LOOP) if last_end == LOOP else _one_way(start.reversed())
+    path = Path(locus_of(start), [*(point.reversed() for point in back[::-1]), start, *onward], [first_end, last_end])
+    for end, point in enumerate((path.points[0].reversed(), path.points[-1])):
+        if path.ends[end] == MERGES:
+            path.caps[end] = _limit(point, 1e-2)
+    return path
+
+
+def _one_way(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:
+    locus, points = locus_of(start), [start]
+    chart = locus.chart
+    largest = 1e7 * max(abs(start.data.site.x).max(), chart.setting.size)
+    try:
+        for point in trace(start, LONGEST_STEP):
+            before = points[-1]
+            if has_halved(before.data.site, point.data.site):
+                return points[1:], HALVES
+            if chart.setting.nonnegative and _lowest(point) < -1e-9:
+                return points[1:] + ([locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []), NEGATIVE
+            if isinstance(locus, Meeting) and abs(point.u[-3]) > 1e3 * locus.tolerance:
+                return points[1:], "the two branches no longer cross"
+            if len(points) > 4 and passes_through(before, point, start.u):
+                return [*points[1:], start], LOOP
+            points.append(point)
+            if abs(point.data.site.x).max() > largest:
+                return points[1:], UNBOUNDED
+            if _limit(point, 1e-4) is not None:
+                return points[1:], MERGES
+            if point.u[: locus.size][chart.logs].min(initial=0.0) < -600:
+                return points[1:], VANISHES
+            if len(points) > _MOST_POINTS:
+                return points[1:], f"it is longer than {_MOST_POINTS} steps"
+    except Stalled as reason:
+        return points[1:], MERGES if _limit(points[-1], 1e-2) is not None else str(reason)
+    room = (
+        abs(locus.bounds - points[-1].u[-len(locus.bounds) :, None]).min(axis=1)
+        / points[-1].units[-len(locus.bounds) :]
+    )
+    return points[1:], DOUBLE_ROOT if len(room) > 2 and room.argmin() == 0 else BOX
+
+
+def _limit(point: Point[Spot], within: float) -> Site | None:
+    """Where the curve meets a smaller face, if some states are on their way to zero and all else is that near its
+    limit. The others are linear in the vanishing states, so one step of extrapolation reaches it."""
+    locus, tangent = locus_of(point), point.tangent
+    logs = np.pad(locus.chart.logs, (0, len(tangent) - locus.size))
+    falling = logs & (tangent < 0.05 * tangent[logs].min(initial=0.0))
+    if not falling.any():
+        return None
+    move = tangent / abs(tangent[falling]).min()
+    if abs(move / point.units)[~falling].max() > within:
+        return None
+    return locus.site(np.where(falling, -np.inf, point.u + move))
+
+
+def _lowest(point: Point[Spot]) -> float:
+    """The most negative state of the solution, relative to its usual size. States resting at 0 do not count."""
+    site = point.data.site
+    x = site.orbit_points if site.kind.system.discrete else site.x[None]
+    shares = (x / locus_of(point).chart.typical)[:, ~site.face.logarithmic]
+    return float(shares[abs(shares) > 1e-12].min(initial=1.0))

@@ -1,0 +1,209 @@
+"""What is stable in each cell that the curves cut out of the box."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifork.dynamics.curves.orbits import UNKNOWN, fates
+from epifork.dynamics.results import Curve, Regions
+from epifork.dynamics.search import search
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site
+from epifork.model.errors import Notice
+
+SIDE = 300
+NAMES = ("elimination", "endemic", "steady", "bistable", "oscillating", "extinct", "undecided")
+_MOST_CELLS = 150
+_MOST_ORBITS = 256
+_UNSETTLED = "unsettled"  # no steady solution is stable, so orbits must decide
+
+Pixel = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The solutions at one pixel. `portrait` changes across every curve, and `name` only across some."""
+
+    sites: list[Site]
+    name: str
+    portrait: tuple
+
+
+class Census:
+    """Searches at a few pixels of each cell. They are kept, so that a further curve costs only a few more."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+        self.axes = [span.low + (np.arange(SIDE) + 0.5) / SIDE * (span.high - span.low) for span in setting.ranges]
+        self.notices: list[Notice] = []
+        self.samples: dict[Pixel, Sample] = {}
+        self.cells, self.depth = np.ones((SIDE, SIDE), int), np.ones((SIDE, SIDE))
+        self.members: dict[int, np.ndarray] = {}
+        self.chosen: dict[int, list[Pixel]] = {}
+        self.costly = setting.kind.discrete and not setting.system.discrete
+
+    def take(self, curves: tuple[Curve, ...]) -> list[tuple[int, float]]:
+        """Cut the box and sample its cells. Returns lines, as (the parameter that varies, the other's value), that
+        pass between samples which disagree: a curve may have been missed there."""
+        from scipy import ndimage
+
+        free = ~self._walls(curves)
+        self.cells = ndimage.label(free)[0]
+        self.depth = ndimage.distance_transform_edt(np.pad(free, 1))[1:-1, 1:-1]
+        areas = np.bincount(self.cells.ravel())[1:]
+        largest = 1 + np.argsort(-areas, kind="stable")[:_MOST_CELLS]
+        self.members = {int(cell): np.argwhere(self.cells == cell) for cell in largest if areas[cell - 1] >= 4}
+        self.chosen = {}
+        most = 5 if self.costly else 12
+        self._sample({cell: 1 + int(most * (len(pixels) / SIDE**2) ** 0.5) for cell, pixels in self.members.items()})
+        doubts: list[tuple[bool, int, float]] = []
+        for pixels in self.chosen.values():
+            portraits = [self.samples[pixel].portrait for pixel in pixels]
+            if len(set(portraits)) > 1:
+                odd = min(reversed(pixels), key=lambda pixel: portraits.count(self.samples[pixel].portrait))
+                minor = len({self.samples[pixel].name for pixel in pixels}) == 1
+                doubts += [(minor, axis, float(self.axes[1 - axis][odd[1 - axis]])) for axis in (0, 1)]
+        return [(axis, value) for _, axis, value in sorted(doubts, key=lambda doubt: doubt[0])]
+
+    def _walls(self, curves: tuple[Curve, ...]) -> np.ndarray:
+        walls = np.zeros((SIDE, SIDE), bool)
+        low, width = np.array([(span.low, span.high - span.low) for span in self.setting.ranges]).T
+        for curve in curves:
+            corners = (curve.points - low) / width * SIDE
+            lengths = np.append(0.0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
+            along = np.union1d(lengths, np.arange(0.0, lengths[-1], 0.25))
+            walls[tuple(np.interp(along, lengths, each).astype(int).clip(0, SIDE - 1) for each in corners.T)] = True
+        return walls
+
+    def _parameters(self, pixels: list[Pixel] | np.ndarray) -> np.ndarray:
+        p = np.repeat(self.setting.p[:, None], len(pixels), axis=1)
+        p[self.setting.varied] = [axis[index] for axis, index in zip(self.axes, np.transpose(pixels), strict=True)]
+        return p
+
+    def _spread(self, cell: int, count: int, known: list[Pixel]) -> list[Pixel]:
+        """`known` and further pixels of a cell, each the farthest from those before, all clear of its walls."""
+        pixels = self.members[cell]
+        depth = self.depth[tuple(pixels.T)]
+        clear = pixels[depth >= min(3.0, 0.7 * depth.max())]
+        chosen = known or [tuple(map(int, pixels[depth.argmax()]))]  # type: ignore[list-item]
+        clear = clear[:: 1 + len(clear) // 4000]
+        gaps = np.min([np.hypot(*(clear - pixel).T) for pixel in chosen], axis=0)
+        while len(chosen) < count and gaps.max() > 0:
+            i, j = clear[gaps.argmax()]
+            chosen = [*chosen, (int(i), int(j))]
+            gaps = np.minimum(gaps, np.hypot(*(clear - (i, j)).T))
+        return chosen
+
+    def _sample(self, counts: dict[int, int]) -> None:
+        for cell, count in counts.items():
+            known = [pixel for pixel in self.samples if self.cells[pixel] == cell and self.depth[pixel] > 1]
+            self.chosen[cell] = self._spread(cell, count, known)
+        fresh = [pixel for cell in counts for pixel in self.chosen[cell] if pixel not in self.samples]
+        for first in range(0, len(fresh), 32):
+            batch = fresh[first : first + 32]
+            for pixel, sites in zip(batch, search(self.setting, self._parameters(batch), effort=0.5), strict=True):
+                self.samples[pixel] = _sample_of(self.setting, sites)
+
+    def regions(self) -> Regions:
+        from scipy import ndimage
+
+        mixed = [cell for cell, pixels in self.chosen.items() if len({self.samples[at].name for at in pixels}) > 1]
+        budget, area = 40 if self.costly else 160, sum(len(self.members[cell]) for cell in mixed)
+        self._sample({cell: len(self.chosen[cell]) + budget * len(self.members[cell]) // area for cell in mixed})
+        names = np.full((SIDE, SIDE), UNKNOWN, object)
+        for cell, pixels in self.chosen.items():
+            found = [self.samples[pixel].name for pixel in pixels]
+            names[tuple(self.members[cell].T)] = _agreed(self.members[cell], pixels, found)
+        self._warn(names == "undecided", "what is stable changes across no curve that was found, or cannot be told")
+        self._settle(names)
+        self._warn(names == "unbounded", "no steady solution is stable, and the orbits tried grow without bound")
+        self._warn(names == _UNSETTLED, "no steady solution is stable, and the orbits tried did not settle")
+        unsampled = (np.bincount(self.cells.ravel())[self.cells] >= 4) & (self.cells > 0) & (names == UNKNOWN)
+        self._warn(unsampled, f"the cells are too many, and only the largest {_MOST_CELLS} were searched")
+        names[(names == "unbounded") | (names == _UNSETTLED) | unsampled] = "undecided"
+        names = names[tuple(ndimage.distance_transform_edt(names == UNKNOWN, return_indices=True)[1])]
+        used = tuple(name for name in NAMES if (names == name).any())
+        codes = np.sum([code * (names == name) for code, name in enumerate(used)], axis=0).astype(np.int8)
+        return Regions(self.axes[0], self.axes[1], codes, used)
+
+    def _settle(self, names: np.ndarray) -> None:
+        """Name the pixels without a stable steady solution after the nearest orbit in their cell that shows its fate."""
+        setting, open_ = self.setting, names == _UNSETTLED
+        for cell, pixels in self.members.items():
+            inside = pixels[open_[tuple(pixels.T)]]
+            if not len(inside):
+                continue
+            known = [pixel for pixel in self.chosen[cell] if self.samples[pixel].name == _UNSETTLED]
+            tried = self._spread(cell, 4 + _MOST_ORBITS * len(inside) // open_.sum(), known)
+            tried = [pixel for pixel in tried if open_[pixel]]
+            nearest = [self.samples[known[at]].sites for at in _nearest(np.array(tried), known, 1)[:, 0]]
+            p = self._parameters(tried)
+            nudged, duration = map(np.array, zip(*(_departure(setting, sites) for sites in nearest), strict=True))
+            own, beside = fates(
+                setting, np.hstack([setting.initial_at(p), nudged.T]), np.tile(p, 2), np.tile(duration, 2)
+            ).reshape(2, -1)
+            found = np.where((beside == "oscillating") | (own == UNKNOWN), beside, own)
+            found = np.where((found == "unbounded") & (beside == UNKNOWN) & (own != found), UNKNOWN, found)
+            shown = np.flatnonzero(found != UNKNOWN)
+            if len(shown):
+                names[tuple(inside.T)] = found[shown][_nearest(inside, [tried[at] for at in shown], 1)[:, 0]]
+
+    def _warn(self, where: np.ndarray, why: str) -> None:
+        if where.any():
+            spans = [
+                f"{span.name} = {axis[index.min()]:.3g} .. {axis[index.max()]:.3g}"
+                for span, axis, index in zip(self.setting.ranges, self.axes, np.nonzero(where), strict=True)
+            ]
+            message = f"A region within {' and '.join(spans)} is left undecided: there {why}."
+            self.notices.append(Notice("incomplete", message))
+
+
+def _nearest(pixels: np.ndarray, samples: list[Pixel], count: int) -> np.ndarray:
+    """The indices of each pixel's nearest samples, as [pixel, count]."""
+    from scipy.spatial import KDTree
+
+    return KDTree(samples).query(pixels, list(range(1, 1 + min(count, len(samples)))))[1]
+
+
+def _agreed(pixels: np.ndarray, samples: list[Pixel], names: list[str]) -> np.ndarray | str:
+    """For each pixel, the name on which its three nearest samples agree."""
+    if len(set(names)) == 1:
+        return names[0]
+    votes = np.array(names, object)[_nearest(pixels, samples, 3)]
+    return np.where((votes == votes[:, :1]).all(axis=1), votes[:, 0], "undecided")
+
+
+def _growth(site: Site) -> np.ndarray:
+    """Real parts of the exponents, without the zeros of a continuum of solutions."""
+    inner, *outer = site.parts
+    return np.concatenate([inner.exponents, *(part.leading for part in outer)]).real
+
+
+def _sample_of(setting: Setting, sites: list[Site]) -> Sample:
+    words = {"disease-free": "elimination", "other": "steady"}
+    stable = [setting.label(site.x) for site in sites if (_growth(site) < -site.edge).all()]
+    doubtful = any(not (_growth(site) > site.edge).any() and not (_growth(site) < -site.edge).all() for site in sites)
+    portrait = tuple(sorted((site.face.present.tobytes(), int((_growth(site) > site.edge).sum())) for site in sites))
+    if len(stable) > 1 and "extinct" in stable and any(site.face.singular and not site.x.any() for site in sites):
+        stable.remove("extinct")  # without derivatives there, it is not known to attract beside another solution
+    if len(stable) > 1:
+        return Sample(sites, "bistable", portrait)
+    if doubtful:
+        return Sample(sites, "undecided", portrait)
+    return Sample(sites, words.get(stable[0], stable[0]) if stable else _UNSETTLED, portrait)
+
+
+def _departure(setting: Setting, sites: list[Site]) -> tuple[np.ndarray, float]:
+    """A state beside the solution most likely to be surrounded by an oscillation, and a time long enough to see one."""
+    if not sites:
+        return setting.initial, 200.0
+    site = max(sites, key=lambda site: (site.exponents[0].imag != 0, len(site.face.support), -site.exponents[0].real))
+    leading = site.exponents[0]
+    size = np.where(site.x != 0, abs(site.x), abs(site.x).max() or setting.size)
+    free = site.face.whole
+    move = free.basis @ (np.random.RandomState(0).uniform(0.01, 0.03, len(site.x)) * size)[free.rows]
+    move *= min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
+    turn = 2 * np.pi / abs(leading) if np.isfinite(leading) and leading else 1.0
+    return site.x + move, float(np.clip(30 / max(leading.real, 1e-300), 61.7 * turn, 257.3 * turn))
