@@ -1,0 +1,211 @@
+"""The bifurcation diagram along one parameter."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from epifork.dynamics.results import Bifurcation, Branch, Diagram
+from epifork.model.errors import ModelError
+from epifork.model.model import Model
+from epifork.report.figures import style
+from epifork.report.figures.choosing import by_interest, compartments
+from epifork.report.figures.lettering import numeral, symbol
+from epifork.report.figures.placing import label_points
+from epifork.report.figures.sheet import WIDTH, Sheet
+
+_LONGER = (style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
+_NEGATIVE: dict[str, Any] = {"color": style.FAINT, "linewidth": 1.1, "linestyle": (0, (5, 1.5, 1, 1.5)), "zorder": 1}
+
+
+@dataclass
+class _Trace:
+    """A branch as it is drawn. `levels` is [point, strand, compartment]; `stable` has an entry for each segment."""
+
+    branch: Branch
+    values: np.ndarray
+    levels: np.ndarray
+    stable: np.ndarray
+
+
+def bifurcation_diagram(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
+    """A periodic solution of a flow shows as its greatest and least values, and a cycle of a map as its points."""
+    model, (span,) = diagram.model, diagram.ranges
+    if not diagram.branches:
+        raise ModelError(f"No solution was found over the range of {span.name}, so there is nothing to draw.")
+    names = compartments(model, names) or _telling(diagram, sheet.room)
+    traces, tops = _traces(diagram)
+    colours = _colours(diagram)
+    axes = sheet.panels(len(names), size=(WIDTH, 1.9 + 2.0 * len(names)) if len(names) < 5 else None)
+    places, texts = [point.at[span.name] for point in diagram], point_labels(diagram)
+    marked = []
+    for ax, name in zip(axes, names, strict=True):
+        column = model.compartments.index(name)
+        for trace in traces:
+            _draw(ax, model, trace, column, colours.get(_family(model, trace.branch), style.FAINT))
+        for point, x, y in zip(diagram, places, tops[:, column], strict=True):
+            ax.plot(x, y, **style.point_marker(point.type))
+        ax.set(xlim=(span.low, span.high), ylabel=symbol(name))
+        _limit(ax, traces, column, tops[:, column])
+        marked.append(list(zip(places, tops[:, column], strict=True)))
+    sheet.label_below(symbol(span.name))
+    sheet.legend(_key(diagram, colours), inside=len(axes) == 1, clear_of=marked[0])
+    hidden = [name in model.infected for name in names]
+    homes = [hidden.index(False) if _among_uninfected(point) and not all(hidden) else 0 for point in diagram]
+    for panel, ax in enumerate(axes):
+        label_points(ax, [(texts[at], *marked[panel][at]) for at, home in enumerate(homes) if home == panel])
+
+
+def point_labels(diagram: Diagram) -> list[str]:
+    """Each point's type and place, with enough digits to tell it from its neighbours."""
+    places = [point.at[diagram.ranges[0].name] for point in diagram]
+    labels = []
+    for point, place in zip(diagram, places, strict=True):
+        others = [other for other in places if f"{other:.7g}" != f"{place:.7g}"]
+        digits = next(n for n in range(4, 8) if all(f"{other:.{n}g}" != f"{place:.{n}g}" for other in others))
+        labels.append(f"{style.point_name(point.type)} {numeral(place, digits)}")
+    return labels
+
+
+def _among_uninfected(point: Bifurcation) -> bool:
+    return point.solution in ("disease-free", "extinct") and point.direction not in ("forward", "backward")
+
+
+def _telling(diagram: Diagram, room: int | None) -> list[str]:
+    """The infected, and also the uninfected where something happens that the infected would not show."""
+    more = any(_among_uninfected(point) and not set(point.invaders) & set(diagram.model.infected) for point in diagram)
+    return by_interest(diagram.model)[: room or 1 + more]
+
+
+def _family(model: Model, branch: Branch) -> str:
+    kind = "" if branch.type == "other" else branch.type
+    if branch.cycle:
+        return "cycles" if branch.multiple == 1 else f"cycles, period ×{branch.multiple}"
+    if branch.multiple > 1:
+        return f"{kind}, period {'' if model.discrete else '×'}{branch.multiple}".lstrip(", ")
+    return kind or ("fixed points" if model.discrete else "equilibria" if branch.periods is None else "periodic")
+
+
+def _colours(diagram: Diagram) -> dict[str, str]:
+    colours: dict[str, str] = {}
+    spare = itertools.cycle(_LONGER)
+    for branch in sorted(diagram.branches, key=lambda branch: (branch.cycle, branch.multiple, branch.type)):
+        if (family := _family(diagram.model, branch)) not in colours and not branch.negative:
+            simple = branch.multiple == 1 and not branch.cycle
+            colours[family] = style.SOLUTION_COLOURS[branch.type] if simple else next(spare)
+    return colours
+
+
+def _levels(model: Model, branch: Branch) -> np.ndarray:
+    if branch.periods is None or (model.discrete and branch.multiple == 1):
+        return branch.states[:, None]
+    strobes = getattr(branch, "strobes", None)
+    if model.discrete and strobes is not None:
+        return np.sort(strobes, axis=1)[:, ::-1]
+    return np.stack([branch.high, branch.low], axis=1)
+
+
+def _traces(diagram: Diagram) -> tuple[list[_Trace], np.ndarray]:
+    """The branches, cut at the bifurcation points so that dashes start there, and the height of each point."""
+    model, (span,) = diagram.model, diagram.ranges
+    states = np.reshape(
+        [[point.state[name] for name in model.compartments] for point in diagram], (-1, len(model.compartments))
+    )
+    tops, gaps, traces = states.copy(), np.full(len(diagram), np.inf), []
+    for branch in diagram.branches:
+        levels, stable = _levels(model, branch), np.nan_to_num(branch.stable, nan=-1)
+        rows = list(zip(map(float, range(len(levels))), branch.values, levels, strict=True))
+        for at, point in enumerate(diagram if len(levels) > 1 else ()):
+            place, gap = _place_on(branch, point, states[at], span.high - span.low)
+            if gap < 0.02:
+                index = min(int(place), len(levels) - 2)
+                level = levels[index] + (place - index) * (levels[index + 1] - levels[index])
+                level = states[at][None] if len(level) == 1 else level
+                rows.append((place, point.at[span.name], level))
+                if gap < gaps[at]:
+                    gaps[at], tops[at] = gap, level[0]
+        rows.sort(key=lambda row: row[0])
+        places = np.array([row[0] for row in rows])
+        before, after = (stable[index.astype(int)] for index in (np.floor(places[:-1]), np.ceil(places[1:])))
+        past_a_point = places[:-1] % 1 > 0
+        segments = np.where((past_a_point | (before < 0)) & (after >= 0), after, before)
+        traces.append(_Trace(branch, np.array([row[1] for row in rows]), np.array([row[2] for row in rows]), segments))
+    return traces, tops
+
+
+def _place_on(branch: Branch, point: Bifurcation, state: np.ndarray, width: float) -> tuple[float, float]:
+    """Where a branch passes nearest to a point, as a fractional index, and how near."""
+    size = np.maximum(np.maximum(abs(state), np.median(abs(branch.high), axis=0)), 1e-6 * abs(state).max() + 1e-300)
+    path = np.column_stack([(branch.values - point.at[branch.parameter]) / width, (branch.states - state) / size])
+    if (branch.periods is None) != (point.period is None):
+        return 0.0, np.inf
+    apart = np.zeros(len(path) - 1)
+    if branch.periods is not None and point.period is not None:
+        # The point may be given at another phase of the solution, so it only has to lie within the envelope.
+        beyond = np.maximum(np.maximum(branch.low - state, state - branch.high), 0) / size
+        beyond = np.column_stack([beyond, branch.periods / point.period - 1])
+        apart = np.maximum(np.minimum(abs(beyond[:-1]), abs(beyond[1:])) - abs(np.diff(beyond, axis=0)), 0).max(axis=1)
+        apart += 1e-3 * np.minimum(abs(path[:-1, 1:]).max(axis=1), 1) + (branch.type != point.solution)
+        path = path[:, :1]
+    steps = np.diff(path, axis=0)
+    shares = np.clip(-(path[:-1] * steps).sum(axis=1) / ((steps**2).sum(axis=1) + 1e-300), 0, 1)
+    gaps = np.linalg.norm(path[:-1] + shares[:, None] * steps, axis=1) + apart
+    return float(gaps.argmin() + shares[gaps.argmin()]), float(gaps.min())
+
+
+def _draw(ax: Any, model: Model, trace: _Trace, column: int, colour: str) -> None:
+    x, y, start = trace.values, trace.levels[:, :, column], 0
+    if trace.branch.negative:
+        ax.plot(x, y, **_NEGATIVE)
+        return
+    y = y if np.ptp(y, axis=1).any() else y[:, :1]  # two dashed lines in one place would look solid
+    for stable, run in itertools.groupby(trace.stable):
+        part = slice(start, (start := start + len(list(run))) + 1)
+        ax.plot(x[part], y[part], color=colour, zorder=3 if stable == 1 else 2, **style.stability_line(stable))
+        if stable == 1 and y.shape[1] == 2 and not model.discrete:
+            ax.fill_between(x[part], *y[part].T, color=style.tint(colour, 0.14), linewidth=0, zorder=0.5)
+
+
+def _limit(ax: Any, traces: list[_Trace], column: int, points: np.ndarray) -> None:
+    """Fit the branches, but not the last stretch of one that runs off to infinity."""
+    whole, most = [*points], [*points]
+    for trace in traces:
+        if not trace.branch.negative:
+            y = trace.levels[:, :, column]
+            whole += [y.min(), y.max()]
+            weights = np.convolve(abs(np.diff(trace.values)), [1, 1]) + 1e-300 if len(y) > 1 else np.ones(1)
+            for edge, share in ((y.min(axis=1), 0.07), (y.max(axis=1), 0.93)):
+                most.append(np.quantile(edge, share, weights=weights, method="inverted_cdf"))
+    if not whole:
+        return
+    low, high, reach = min(whole), max(whole), np.ptp(most)
+    if reach > 0:
+        low = min(most) - 0.3 * reach if low < min(most) - 3 * reach else low
+        high = max(most) + 0.3 * reach if high > max(most) + 3 * reach else high
+    reach = high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0
+    below = any(trace.branch.negative and trace.levels[:, :, column].min() < low for trace in traces)
+    ax.set_ylim(low - (0.22 if below else 0.07) * reach, high + 0.07 * reach)
+
+
+def _key(diagram: Diagram, colours: dict[str, str]) -> dict[str, Artist]:
+    key: dict[str, Artist] = {family: Line2D([], [], color=colour, linewidth=3) for family, colour in colours.items()}
+    shown = [branch for branch in diagram.branches if not branch.negative]
+    for stable in (1, 0):
+        if any((branch.stable == stable).any() for branch in shown):
+            key[style.stability_word(stable)] = Line2D([], [], color=style.GREY, **style.stability_line(stable))
+    if any((np.isnan(branch.stable[1:]) & np.isnan(branch.stable[:-1])).any() for branch in shown):
+        key["undecided"] = Line2D([], [], color=style.GREY, **style.stability_line(None))
+    if not diagram.model.discrete and any(
+        branch.periods is not None and (branch.stable == 1).any() for branch in shown
+    ):
+        key["range over a period"] = Patch(color=style.tint(style.GREY, 0.25), linewidth=0)
+    if len(shown) < len(diagram.branches):
+        key["negative (not feasible)"] = Line2D([], [], **_NEGATIVE)
+    return key

@@ -1,0 +1,85 @@
+"""Names as mathematics, users' words as text, and a font that has their characters."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+import unicodedata
+import warnings
+from collections.abc import Iterable
+from functools import lru_cache
+
+from matplotlib import font_manager
+from matplotlib.artist import Artist
+from matplotlib.text import Text
+
+from epifork.model.model import Model
+from epifork.report.typeset import latex_name
+
+_USUAL = "DejaVu Sans"  # it comes with Matplotlib
+_PREFERRED = ("Noto Sans CJK", "Source Han Sans", "Microsoft YaHei", "PingFang", "Hiragino Sans", "SimHei", "WenQuanYi")
+_MATHEMATICS = re.compile(r"(?<!\\)\$.*?(?<!\\)\$")
+
+
+def symbol(name: str) -> str:
+    """A compartment, a parameter or an initial value such as S(0), between dollar signs."""
+    return f"${latex_name(name)}$"
+
+
+def symbols(names: Iterable[str]) -> str:
+    return ", ".join(map(symbol, names))
+
+
+def time_symbol(model: Model) -> str:
+    return "$n$" if model.discrete else "$t$"
+
+
+def numeral(value: float, digits: int = 4) -> str:
+    mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")
+    if exponent and 0 < int(exponent) < 6:
+        mantissa, exponent = f"{value:.0f}", ""
+    return rf"${mantissa}{{\times}}10^{{{int(exponent)}}}$" if exponent else mantissa.replace("-", "−")
+
+
+def plain(words: object, width: int = 40, lines: int = 2) -> str:
+    """Any words, wrapped and cut short, in a form that Matplotlib does not read as mathematics."""
+    visible = "".join(" " if unicodedata.category(letter)[0] == "C" else letter for letter in str(words)[:2000])
+    if any(unicodedata.east_asian_width(letter) in "WF" for letter in visible):
+        width = width * 5 // 9
+    return "\n".join(textwrap.wrap(visible, width, max_lines=lines, placeholder="…")).replace("$", r"\$")
+
+
+def choose_fonts(artist: Artist) -> None:
+    """Give each text under `artist` a font that holds its characters, or else boxes and one warning."""
+    for text in artist.findobj(Text):
+        words = text.get_text()
+        foreign = frozenset(letter for letter in words if not letter.isascii()) - _letters_of(_USUAL)
+        if not foreign:
+            continue
+        run = f"[{''.join(foreign)}]"
+        family = _family_with(foreign)
+        if family is None:
+            text.set_text(re.sub(run, "□", words))
+            warnings.warn("No installed font has all the characters of this figure. Try Noto Sans CJK.", stacklevel=1)
+        elif text.get_fontfamily()[0] != family:
+            # Mathematics has no fallback: it reaches the text's first font through \mathdefault alone.
+            upright = re.compile(f"({run}+)")
+            text.set_text(_MATHEMATICS.sub(lambda part, at=upright: at.sub(r"\\mathdefault{\1}", part[0]), words))  # type: ignore[misc]
+            text.set_fontfamily([family, _USUAL])
+
+
+@lru_cache(maxsize=8)
+def _letters_of(family: str) -> frozenset[str]:
+    try:
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]), fallback_to_default=False)
+        return frozenset(map(chr, font_manager.get_font(path).get_charmap()))
+    except (OSError, RuntimeError, ValueError):  # a font that was removed, or that FreeType cannot read
+        return frozenset()
+
+
+@lru_cache(maxsize=256)
+def _family_with(letters: frozenset[str]) -> str | None:
+    regular = {font.name for font in font_manager.fontManager.ttflist if font.weight in (400, "normal", "regular")}
+    usable = [name for name in regular if not name.replace(" ", "").lstrip(".").startswith("LastResort")]
+    ranked = sorted(usable, key=lambda name: (not name.startswith(_PREFERRED), not name.endswith("SC"), name))
+    return next((name for name in ranked if letters <= _letters_of(name)), None)

@@ -1,0 +1,256 @@
+"""Orbits against time and in phase space, alone or compared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from epifork.dynamics.attractor import Attractor
+from epifork.dynamics.results import Solution, Solutions
+from epifork.engine.simulation import Simulation
+from epifork.model.errors import ModelError
+from epifork.model.model import Model
+from epifork.report.figures import style
+from epifork.report.figures.choosing import by_interest, compartments, phase_axes
+from epifork.report.figures.lettering import numeral, plain, symbol, symbols, time_symbol
+from epifork.report.figures.sheet import WIDTH, Sheet
+
+_SAME_SCALE = 12  # compartments whose peaks are within this ratio share a panel
+_MOST_NAMED = 28  # as many lines as there are styles
+
+
+class Path:
+    """An orbit as rows of (time, state): `smooth` breaks with NaN at each jump, and `jumps` holds those alone."""
+
+    def __init__(self, run: Simulation) -> None:
+        self.model = run.model
+        rows, count = np.column_stack([run.t, run.values]), len(run.jump_times)
+        before, after = (np.column_stack([run.jump_times, side]) for side in (run.before, run.after))
+        triples = np.stack([before, np.full_like(before, np.nan), after], axis=1).reshape(-1, rows.shape[1])
+        # A sample that falls on a jump holds the state after it, even where rounding puts it a little earlier.
+        places = np.searchsorted(run.t, run.jump_times * (1 - 1e-13))
+        self.smooth = np.insert(rows, np.repeat(places, 3), triples, axis=0)
+        self.jumps = triples.reshape(count, 3, rows.shape[1])[:, [0, 2, 1]].reshape(triples.shape)
+
+    def draw(self, ax: Any, names: Sequence[str | None], **look: Any) -> Line2D:
+        """Draw the named columns, None being time."""
+        columns = [0 if name is None else 1 + self.model.compartments.index(name) for name in names]
+        xy, steps = self.smooth[:, columns].T, len(self.smooth)
+        if self.model.discrete:
+            size = 3.0 if steps <= 150 else 1.8 if steps <= 1500 else 0.9
+            look |= {"marker": "o", "markersize": size, "markeredgewidth": 0, "linewidth": 0.6}
+            if steps > 150 or None not in names:
+                look["linestyle"] = "none"
+            return ax.plot(*xy, rasterized=steps > style.DENSE, **look)[0]
+        turns = int((np.diff(np.sign(np.diff(xy[-1]))) ** 2 > 0).sum()) + len(self.jumps) // 2
+        width = 1.6 if turns < 30 else 1.0 if turns < 150 else 0.6
+        dense = turns > style.DENSE / 4
+        line = ax.plot(*xy, rasterized=dense, **{"linewidth": width} | look)[0]
+        if len(self.jumps):
+            dashes = ":" if len(self.jumps) < 180 else "-"
+            thin = {"color": line.get_color(), "linewidth": 0.6 * width, "linestyle": dashes}
+            ax.plot(*self.jumps[:, columns].T, rasterized=dense, **thin)
+        return line
+
+
+def compartment_lines(model: Model, names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A compartment keeps its colour from figure to figure, while there are enough."""
+    order = model.compartments if len(model.compartments) <= len(style.COLOURS) else list(names)
+    return {name: style.nth_line(order.index(name)) for name in names}
+
+
+def time_series(run: Simulation, names: Sequence[str], sheet: Sheet) -> None:
+    """Compartments of like size share a panel. Where a single panel must hold unlike ones, its scale is logarithmic."""
+    names = compartments(run.model, names) or list(run.model.compartments)
+    peaks = {name: float(np.nanmax(abs(run[name]))) for name in names}
+    groups = _by_size(peaks)
+    squeezed = sheet.room == 1 and len(groups) > 1
+    if sheet.room == len(names):
+        groups = [[name] for name in names]
+    elif sheet.room == 1:
+        groups = [names]
+    path, looks = Path(run), compartment_lines(run.model, names)
+    for ax, group in zip(sheet.panels(len(groups)), groups, strict=True):
+        lines = {symbol(name): path.draw(ax, [None, name], **looks[name]) for name in group}
+        ax.set_ylabel(symbols(group) if len(group) <= 4 else "compartments")
+        ax.set_xlim(run.t[0], run.t[-1])
+        least = min(filter(None, peaks.values()), default=0.0)
+        if squeezed and max(peaks.values()) > 50 * least and all((run[name] >= 0).all() for name in names):
+            ax.set_yscale("log")
+            ax.set_ylim(max(ax.get_ylim()[0], 1e-3 * least), 2 * max(peaks.values()))
+        if 1 < len(group) <= _MOST_NAMED:
+            sheet.legend(_bold(lines), on=ax if len(groups) > 1 else None)
+    sheet.label_below(time_symbol(run.model))
+
+
+def _by_size(peaks: Mapping[str, float]) -> list[list[str]]:
+    tops: list[float] = []
+    for peak in sorted(peaks.values(), reverse=True):
+        if not tops or (0 < peak < tops[-1] / _SAME_SCALE and len(tops) < 4):
+            tops.append(peak)
+    groups: dict[float, list[str]] = {}
+    for name, peak in peaks.items():
+        groups.setdefault(min(top for top in tops if top >= peak), []).append(name)
+    return list(groups.values())
+
+
+def _bold(lines: Mapping[str, Line2D]) -> dict[str, Line2D]:
+    """Legend keys whose colour can be read however fine the lines are."""
+    keys = {}
+    for label, line in lines.items():
+        keys[label] = key = Line2D([], [])
+        key.update_from(line)
+        key.set(linewidth=1.6, markersize=4)
+    return keys
+
+
+def comparison(runs: Mapping[Any, Simulation], names: Sequence[str], sheet: Sheet) -> None:
+    """A panel for each compartment, with a line for each simulation."""
+    model = next(iter(runs.values())).model
+    names = compartments(model, names) or by_interest(model)[: sheet.room or 1]
+    paths = _labelled(runs, names)
+    for ax, name in zip(sheet.panels(len(names)), names, strict=True):
+        lines = {label: path.draw(ax, [None, name], **look) for label, path, look in paths}
+        ax.set_ylabel(symbol(name))
+        ax.set_xlim(0, max(run.t[-1] for run in runs.values()))
+    sheet.label_below(time_symbol(model))
+    sheet.legend(_bold(lines))
+
+
+def _labelled(runs: Mapping[Any, Simulation], names: Sequence[str]) -> list[tuple[str, Path, dict[str, Any]]]:
+    """Keys that are the values of one parameter, or of one initial value, are labelled with its name."""
+    shared: list[str] | None = None
+    for key, run in runs.items():
+        if missing := [name for name in names if name not in run.model.compartments]:
+            raise ModelError(f"Not every simulation has the compartment {missing[0]}. Name one that they share.")
+        values = run.model.parameters | {f"{name}(0)": value for name, value in run.model.initial_state.items()}
+        equal = [name for name, value in values.items() if isinstance(key, Real) and value == key]
+        shared = [name for name in equal if shared is None or name in shared]
+    prefix = f"{symbol(shared[0])} = " if shared and len(shared) == 1 else ""
+    digits = next(
+        (n for n in range(4, 17) if len({f"{k:.{n}g}" if isinstance(k, float) else k for k in runs}) == len(runs)), 17
+    )
+    found = []
+    for at, (key, run) in enumerate(runs.items()):
+        label = prefix + numeral(float(key), digits) if isinstance(key, Real) else plain(key)
+        many = len(runs) > len(style.COLOURS)
+        look = {"color": colormaps["viridis"](0.92 * at / (len(runs) - 1))} if many else style.nth_line(at)
+        found.append((label.replace("_", "\u200b_", label.startswith("_")), Path(run), look))
+    return found
+
+
+def _phase_panel(model: Model, names: Sequence[str], sheet: Sheet) -> tuple[Any, list[str]]:
+    names = phase_axes(model, names, solid=bool(sheet.room) and sheet.axes[0].name == "3d")
+    (ax,) = sheet.panels(size=(0.8 * WIDTH, 4.2), solid=len(names) == 3)
+    ax.set(**{f"{axis}label": symbol(name) for axis, name in zip("xyz", names, strict=False)})
+    if len(names) == 3:
+        ax.set_box_aspect(None, zoom=0.88)  # the layout leaves no room for the label of the vertical axis
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+            axis.set_major_locator(MaxNLocator(4))
+            axis.set_pane_color((1, 1, 1, 0))
+            axis.set_rotate_label(False)
+    return ax, names
+
+
+def portrait(runs: Simulation | Mapping[Any, Simulation], names: Sequence[str], sheet: Sheet) -> None:
+    """Each orbit starts at an open circle."""
+    several = runs if isinstance(runs, Mapping) else {"": runs}
+    ax, names = _phase_panel(next(iter(several.values())).model, names, sheet)
+    lines = {}
+    for (label, path, look), run in zip(_labelled(several, names), several.values(), strict=True):
+        lines[label] = path.draw(ax, names, **look)
+        start = ax.plot(*(run[name][:1] for name in names), **style.point_marker("start"))[0]
+    sheet.legend((_bold(lines) if runs is several else {}) | {"start": start})
+
+
+def _as_run(model: Model, solution: Solution, length: float) -> Simulation:
+    """A solution repeated over `length`."""
+    state = np.array([[solution.state[name] for name in model.compartments]])
+    t, values = np.array([0.0, length]), np.repeat(state, 2, axis=0)
+    if solution.t is not None and solution.orbit is not None and solution.period:
+        once = len(solution.t) - (model.discrete and solution.t[-1] - solution.t[0] >= solution.period)
+        turns = np.arange(min(int(length / solution.period) + 1, 200))
+        t = (solution.t[:once] - solution.t[0] + solution.period * turns[:, None]).ravel()
+        values = np.tile(solution.orbit[:once], (len(turns), 1))
+        t, values = t[t <= length * (1 + 1e-9)], values[t <= length * (1 + 1e-9)]
+    return _with_jumps(model, t, values)
+
+
+def _with_jumps(model: Model, t: np.ndarray, values: np.ndarray) -> Simulation:
+    """Two samples at one time are the sides of a jump."""
+    at = np.flatnonzero((np.diff(t) <= 1e-13 * abs(t[1:])) & bool(model.pulses))
+    return Simulation(model, np.delete(t, at), np.delete(values, at, axis=0), t[at + 1], values[at], values[at + 1])
+
+
+def _late_stretch(attractor: Attractor) -> Simulation:
+    if not len(attractor.t):
+        raise ModelError(f"There is no attractor to draw: {attractor.reason or 'the orbit diverges'}")
+    return _with_jumps(attractor.model, attractor.t, attractor.orbit)
+
+
+def attractor_series(attractor: Attractor, names: Sequence[str], sheet: Sheet) -> None:
+    time_series(_late_stretch(attractor), names, sheet)
+
+
+def attractor_portrait(attractor: Attractor, names: Sequence[str], sheet: Sheet) -> None:
+    run = _late_stretch(attractor)
+    ax, names = _phase_panel(run.model, names, sheet)
+    if attractor.type == "steady" or (run.model.discrete and attractor.type == "periodic"):
+        last = -int(attractor.period or 1)
+        ax.plot(*(run[name][last:] for name in names), "o", color=style.BLUE)
+    else:
+        Path(run).draw(ax, names, color=style.BLUE)
+
+
+def solution_labels(found: Solutions) -> list[tuple[str, Solution, str]]:
+    """(label, solution, colour), with equal labels numbered."""
+    if not found:
+        raise ModelError("No solution was found, so there is nothing to draw.")
+    labels = []
+    periods = {item.period for item in found}
+    for item in found:
+        period = f", period {numeral(item.period)}" if item.period and len(periods) > 1 else ""
+        labels.append(f"{style.stability_word(item.stable)} {item.type.replace('other', 'solution')}{period}")
+    spare = [colour for colour in style.COLOURS * len(found) if colour not in (style.BLUE, style.RED, style.INK)]
+    rows: list[tuple[str, Solution, str]] = []
+    for at, (label, item) in enumerate(zip(labels, found, strict=True)):
+        colour = style.SOLUTION_COLOURS[item.type]
+        number = f" ({labels[: at + 1].count(label)})" if labels.count(label) > 1 else ""
+        rows.append((label + number, item, spare.pop(0) if any(colour == row[2] for row in rows) else colour))
+    return rows
+
+
+def solution_series(found: Solutions, names: Sequence[str], sheet: Sheet) -> None:
+    """The solutions over two of the longest period among them."""
+    model, rows = found.model, solution_labels(found)
+    names = compartments(model, names) or sorted(by_interest(model)[: sheet.room or 2], key=model.compartments.index)
+    length = max(2 * max(item.period or 0 for item in found), 8 * model.discrete) or 1.0
+    lines = {}
+    for ax, name in zip(sheet.panels(len(names)), names, strict=True):
+        for label, item, colour in rows:
+            path = Path(_as_run(model, item, length))
+            lines[label] = path.draw(ax, [None, name], color=colour, **style.stability_line(item.stable))
+        ax.set_ylabel(symbol(name))
+    sheet.label_below(time_symbol(model))
+    sheet.legend(lines, inside=False)
+
+
+def solution_portrait(found: Solutions, names: Sequence[str], sheet: Sheet) -> None:
+    """Equilibria and the points of a map are filled where they are stable."""
+    model, rows = found.model, solution_labels(found)
+    ax, names = _phase_panel(model, names, sheet)
+    lines = {}
+    for label, item, colour in rows:
+        run = _as_run(model, item, item.period or 1.0)
+        if model.discrete or item.period is None or not any(np.ptp(run[name]) for name in names):
+            look = {"color": colour, "markerfacecolor": colour if item.stable else "white", "zorder": 3}
+            lines[label] = ax.plot(*(run[name] for name in names), "o", **look)[0]
+        else:
+            lines[label] = Path(run).draw(ax, names, color=colour, **style.stability_line(item.stable))
+    sheet.legend(lines)

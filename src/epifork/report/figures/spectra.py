@@ -1,0 +1,133 @@
+"""Eigenvalues, characteristic roots and multipliers in the complex plane."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+
+from epifork.dynamics.results import Branch, Diagram, Solutions
+from epifork.model.errors import ModelError
+from epifork.model.names import Names
+from epifork.report.figures import style
+from epifork.report.figures.branches import point_labels
+from epifork.report.figures.lettering import symbol
+from epifork.report.figures.placing import label_points
+from epifork.report.figures.series import solution_labels
+from epifork.report.figures.sheet import WIDTH, Sheet
+
+_FARTHEST = 4.0  # multipliers beyond this would shrink the unit circle to a dot
+_EDGE: dict[str, Any] = {"color": style.GREY, "linewidth": 0.8, "zorder": 1}
+_STABLE_SIDE = style.tint(style.GREY, 0.1)
+
+
+def solution_spectra(found: Solutions, names: Sequence[str], sheet: Sheet) -> None:
+    """Eigenvalues and multipliers each get a panel. `names` are types of solution."""
+    types = _types([item.type for item in found], names)
+    rows = [row for row in solution_labels(found) if row[1].type in types]
+    kinds = sorted({item.period is not None for _, item, _ in rows})[: sheet.room]
+    axes = sheet.panels(len(kinds), across=True, size=(WIDTH, 3.3) if len(kinds) > 1 else (0.8 * WIDTH, 3.6))
+    key = {}
+    for ax, periodic in zip(axes, kinds, strict=True):
+        own = [row for row in rows if (row[1].period is not None) == periodic]
+        for label, item, colour in own:
+            look = {"marker": style.MARKERS[len(key) % len(style.MARKERS)], "markeredgewidth": 1.2, "color": colour}
+            filled = {"markersize": 5} if item.stable else {"markersize": 8, "markerfacecolor": "none"}
+            key[label] = ax.plot(item.spectrum.real, item.spectrum.imag, linestyle="none", **look, **filled)[0]
+        _plane(ax, np.concatenate([item.spectrum for _, item, _ in own]), periodic)
+    sheet.legend(key, inside=False)
+
+
+def _types(present: Sequence[str], names: Sequence[str]) -> list[str]:
+    return [Names(present).find(name, "type of solution") for name in names] or list(dict.fromkeys(present))
+
+
+def _plane(ax: Any, spectrum: np.ndarray, periodic: bool) -> None:
+    """Axes for these numbers, with the stable side shaded."""
+    spectrum = spectrum[np.isfinite(spectrum)]
+    what = "multiplier" if periodic else "eigenvalue"
+    ax.set(xlabel=f"Re {what}", ylabel=f"Im {what}")
+    if periodic:
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 241))
+        ax.fill(circle.real, circle.imag, color=_STABLE_SIDE, linewidth=0, zorder=0)
+        ax.plot(circle.real, circle.imag, **_EDGE)
+        near = np.concatenate([spectrum[abs(spectrum) <= _FARTHEST], circle])
+        ax.set(xlim=(near.real.min() - 0.2, near.real.max() + 0.2), ylim=np.array([-1, 1]) * (near.imag.max() + 0.2))
+        ax.set_aspect("equal", adjustable="box")
+        if (abs(spectrum) > _FARTHEST).any():
+            ax.set_xlabel(f"Re multiplier (not shown: moduli above {_FARTHEST:g})")
+        return
+    for axis, parts in (("x", spectrum.real), ("y", spectrum.imag)):
+        _fit_scale(ax, axis, parts)
+    ax.axvspan(ax.get_xlim()[0], 0, color=_STABLE_SIDE, linewidth=0, zorder=0)
+    ax.axvline(0, **_EDGE)
+
+
+def _fit_scale(ax: Any, axis: str, parts: np.ndarray) -> None:
+    """Limits that hold 0, on a scale that turns logarithmic away from it if the numbers are far apart."""
+    low, high = parts.min(initial=0), parts.max(initial=0)
+    sizes = abs(parts[abs(parts) > 1e-9 * (high - low)])
+    if len(sizes) and sizes.max() > 60 * (small := np.quantile(sizes, 0.25, method="lower")):
+        linear = 10 ** np.ceil(np.log10(max(small, 1e-5 * sizes.max())))
+        getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear)
+        ax.set(**{f"{axis}lim": (min(2 * low, -0.5 * linear), max(2 * high, 0.5 * linear))})
+    else:
+        margin = 0.1 * (high - low) or 1.0
+        ax.set(**{f"{axis}lim": (low - margin, high + margin)})
+
+
+def spectra_along(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
+    """The spectra of the simplest solutions, coloured by the parameter, beside their distance from instability."""
+    span = diagram.ranges[0]
+    simple = [item for item in diagram.branches if item.multiple == 1 and not item.cycle and not item.negative]
+    types = _types([branch.type for branch in simple], names)
+    branches = [branch for branch in simple if branch.type in types and sum(map(len, branch.spectra))]
+    if not branches:
+        raise ModelError("The diagram has no branch with a spectrum, so there is nothing to draw.")
+    periodic = branches[0].periods is not None
+    plane, *rest = sheet.panels(1 if sheet.room == 1 else 2, across=True, size=(1.25 * WIDTH, 3.5))
+    values, spectrum = (np.concatenate(parts) for parts in zip(*map(_flat, branches), strict=True))
+    shading = {"cmap": "viridis", "norm": Normalize(span.low, span.high), "rasterized": len(values) > style.DENSE}
+    dots = plane.scatter(spectrum.real, spectrum.imag, c=values, s=9, linewidths=0, zorder=2, **shading)
+    _plane(plane, spectrum, periodic)
+    if periodic:
+        plane.set_adjustable("datalim")
+    bar = plane.figure.colorbar(dots, ax=plane, location="top", aspect=30, label=symbol(span.name))
+    bar.ax.tick_params(labelsize="small")
+    for ax in rest:
+        key: dict[str, Artist] = {}
+        for branch in branches:
+            leading = [(abs(row) if periodic else row.real).max() if len(row) else np.nan for row in branch.spectra]
+            ax.plot(branch.values, leading, color=style.SOLUTION_COLOURS[branch.type], linewidth=1.6)
+            key[branch.type] = Line2D([], [], color=style.SOLUTION_COLOURS[branch.type], linewidth=1.6)
+        ax.axhline(edge := float(periodic), **_EDGE)
+        ax.set(xlim=(span.low, span.high), xlabel=symbol(span.name))
+        ax.set_ylabel("largest modulus" if periodic else "largest real part")
+        if periodic and ax.get_ylim()[1] > 30:
+            ax.set_yscale("log")
+        marks = []
+        for point, text in zip(diagram, point_labels(diagram), strict=True):
+            x = point.at[span.name]
+            if any(_at_edge(branch, x, point.period) for branch in branches if branch.type == point.solution):
+                ax.plot(x, edge, **style.point_marker(point.type))
+                marks.append((text, x, edge))
+        sheet.legend(key if len(key) > 1 else {}, on=ax, clear_of=[mark[1:] for mark in marks])
+        label_points(ax, marks)
+
+
+def _flat(branch: Branch) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(branch.values, [len(row) for row in branch.spectra]), np.concatenate(branch.spectra)
+
+
+def _at_edge(branch: Branch, value: float, period: float | None) -> bool:
+    """Whether the branch gains or loses its stability at a point with this parameter value and period."""
+    nearest = int(abs(branch.values - value).argmin())
+    if branch.periods is None or period is None:
+        alike = branch.periods is period
+    else:
+        alike = abs(branch.periods[nearest] / period - 1) < 0.3
+    return alike and bool((branch.stable[max(nearest - 1, 0) : nearest + 2] == 1).any())

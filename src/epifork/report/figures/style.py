@@ -1,0 +1,65 @@
+"""Colours, line styles and markers. The colours are Okabe and Ito's, which the colour-blind can tell apart."""
+
+from __future__ import annotations
+
+from typing import Any
+
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY, YELLOW = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+)
+INK, GREY, FAINT = "#222222", "#777777", "#BBBBBB"
+COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, INK)
+SOLUTION_COLOURS = {"disease-free": BLUE, "endemic": RED, "extinct": INK, "other": BLUE}
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+DENSE = 2000  # more points than this are rasterised in vector files
+
+_DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)))
+_POINT_MARKERS = {"transcritical": "s", "fold": "o", "pitchfork": "v", "hopf": "D", "flip": "^", "neimark-sacker": "p"}
+_SURNAMES = ("hopf", "neimark", "sacker", "bogdanov", "takens", "bautin")
+
+
+def nth_line(index: int) -> dict[str, Any]:
+    """Once the colours run out they return with dashes."""
+    turn, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def stability_line(stable: float | None) -> dict[str, Any]:
+    """Solid for stable, dashed for unstable, dotted for undecided (None or NaN)."""
+    if stable == 1:
+        return {"linestyle": "-", "linewidth": 1.8}
+    return {"linestyle": (0, (4, 2.5)) if stable == 0 else (0, (1, 1.5)), "linewidth": 1.1}
+
+
+def stability_word(stable: float | None) -> str:
+    return "stable" if stable == 1 else "unstable" if stable == 0 else "undecided"
+
+
+def point_marker(kind: str) -> dict[str, Any]:
+    return {
+        "marker": _POINT_MARKERS.get(kind, "o"),
+        "markersize": 5.5,
+        "markerfacecolor": "white",
+        "markeredgecolor": INK,
+        "markeredgewidth": 1.1,
+        "linestyle": "none",
+        "zorder": 5,
+    }
+
+
+def point_name(kind: str) -> str:
+    """A type of bifurcation as it is printed: Neimark–Sacker, double Hopf."""
+    words = [word.title() if word in _SURNAMES else word for word in kind.split("-")]
+    return ("–" if words[0].istitle() or words[0] == "zero" else " ").join(words)
+
+
+def tint(colour: str, strength: float) -> tuple[float, float, float]:
+    """The colour mixed with white. Unlike transparency, it looks the same in every format."""
+    red, green, blue = (1 - strength * (1 - int(colour[at : at + 2], 16) / 255) for at in (1, 3, 5))
+    return red, green, blue
