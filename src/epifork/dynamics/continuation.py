@@ -41,6 +41,10 @@ class Problem(ABC, Generic[T]):
         size = abs(matrix).max(axis=1, keepdims=True)
         return np.linalg.solve(matrix / size, right / size)
 
+    def own(self, point: Point[T]) -> Point[T]:
+        """A nearby point of the curve in this problem's unknowns, which may differ from its own after `adapted`."""
+        return point
+
     def adapted(self, point: Point[T]) -> Point[T]:
         """The same point in the problem to use for the next step, such as one with a better mesh."""
         return point
@@ -115,11 +119,8 @@ def trace(start: Point[T], longest: float, first: float | None = None) -> Iterat
     """
     point, step = start, first or longest / 4
     while True:
-        bend = 0.0 if point.previous is None else _bend(point.previous, point)
-        adapted = point.problem.adapted(point)
-        if np.shape(bend) != adapted.u.shape or adapted.problem is not point.problem:
-            bend = 0.0
-        point = adapted
+        previous, point = point.previous, point.problem.adapted(point)
+        bend = 0.0 if previous is None else _bend(point.problem.own(previous), point)
         while True:
             ahead, at_bound, turn = _step(point, step, bend)
             if at_bound and turn < 0:
@@ -200,6 +201,7 @@ def between(a: Point[T], b: Point[T], fraction: float) -> Point[T]:
     """The point of the curve a fraction of the way from a to b. Raises Stalled if there is none."""
     if fraction in (0, 1):
         return b if fraction else a
+    a = b.problem.own(a)
     point = correct(b.problem, interpolated(a, b, fraction), b.u - a.u, most=12)
     if point is not None and point.lag > 1e-12:
         point = correct(b.problem, point.u, b.u - a.u, most=1, tolerance=1e3 * b.problem.tolerance)

@@ -87,7 +87,9 @@ def _near_misses(points: list[Point[T]], table: np.ndarray) -> set[int]:
     """The steps on either side of each dip in a test function that is deep for its distance from zero."""
     if len(points) < 3:
         return set()
-    steps = np.array([np.linalg.norm((b.u - a.u) / b.units) for a, b in zip(points, points[1:], strict=False)])
+    steps = np.array(
+        [np.linalg.norm((b.u - b.problem.own(a).u) / b.units) for a, b in zip(points, points[1:], strict=False)]
+    )
     with np.errstate(invalid="ignore", divide="ignore"):
         size = abs(table)
         same_side = (table[:-2] * table[1:-1] > 0) & (table[2:] * table[1:-1] > 0)

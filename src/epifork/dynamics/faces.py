@@ -65,22 +65,40 @@ class Probe:
         sizes = self.size * 4.0 ** np.array([0, -1, -2, 1, -5, 5])
         return (digits * np.where(present[:, :, None], sizes, filler)).reshape(len(present), -1)
 
+    def _produced(self, present: np.ndarray) -> np.ndarray:
+        """Each of [state, face] with the states that it produces directly."""
+        x = self.generic(present, _NEARLY_ZERO)
+        produced = np.any([abs(change) > 1e-40 for change in self._changes(x, 0.75 * x)], axis=0)
+        return present | produced.reshape(len(x), -1, _SAMPLES).any(axis=2)
+
     def closures(self, present: np.ndarray) -> np.ndarray:
         """The smallest invariant face around each of [state, face]."""
         present, growing = present.copy(), np.arange(present.shape[1])
         while growing.size:
-            x = self.generic(present[:, growing], _NEARLY_ZERO)
-            produced = np.any([abs(change) > 1e-40 for change in self._changes(x, 0.75 * x)], axis=0)
-            fresh = produced.reshape(len(x), -1, _SAMPLES).any(axis=2) & ~present[:, growing]
-            present[:, growing] |= fresh
-            growing = growing[fresh.any(axis=0)]
+            before = present[:, growing]
+            present[:, growing] = self._produced(before)
+            growing = growing[(present[:, growing] != before).any(axis=0)]
         return present
+
+    def reach(self, present: np.ndarray, added: np.ndarray) -> np.ndarray:
+        """The face that each state of `added` opens up from an invariant one, as [state, added state]."""
+        faces = present[:, None] | np.eye(len(present), dtype=bool)[:, added]
+        if added.any():
+            faces = self._produced(faces)
+            for _ in range(int(added.sum()).bit_length()):  # squaring follows a long chain in few evaluations
+                faces = faces.astype(np.float32) @ faces[added].astype(np.float32) > 0
+        return self.closures(faces)
+
+    @cached_property
+    def _scattered(self) -> np.ndarray:
+        random = np.random.RandomState(0)
+        return self.size * 10.0 ** (
+            random.uniform(-6, 6, (2, len(self.system.states), 192)) + random.uniform(-6, 6, 192)
+        )
 
     def can_grow(self, present: np.ndarray) -> np.ndarray:
         """Which states increase somewhere on a face. One that never does cannot persist there."""
-        random = np.random.default_rng(0)
-        powers = random.uniform(-6, 6, (2, len(present), 256)) + random.uniform(-6, 6, 256)
-        x, delayed = np.where(present[:, None], self.size * 10.0**powers, 0.0)
+        x, delayed = self._scattered * present[:, None]
         with np.errstate(all="ignore"):
             return np.any([(change > 0).any(axis=1) for change in self._changes(x, delayed)], axis=0)
 

@@ -71,6 +71,7 @@ class Branch:
     multiple: int = 1  # the period, in steps of a map or periods of the pulses or seasons
     cycle: bool = False  # limit cycles of an autonomous flow
     negative: bool = False  # a stretch outside the non-negative region, kept only for figures
+    strobes: np.ndarray | None = field(default=None, repr=False)  # [point, step or period, compartment]
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,7 @@ class Setting:
         self.generic = self.p.copy()
         self.generic[self.varied] = [span.low + 0.618 * (span.high - span.low) for span in ranges]
         self.notices: list[Notice] = []
+        self._listed: dict[bool, list[Face]] = {}
         self._faces: dict[bytes, Face | None] = {}
 
     def over(self, ranges: tuple[Range, ...], model: Model | None = None) -> Setting:
@@ -64,7 +65,7 @@ class Setting:
         return kind_of(self.system, self.p, self.invaders)
 
     @cached_property
-    def _initial_expressions(self) -> tuple[Expr, ...]:
+    def initial_expressions(self) -> tuple[Expr, ...]:
         known = dict.fromkeys([*self.system.states, symbol("t")], ZERO)
         for name, value in self.model.initial:
             known[symbol(name)] = substitute(self.model.expand([value]), known)[0]
@@ -72,9 +73,13 @@ class Setting:
 
     def initial_at(self, p: np.ndarray) -> np.ndarray:
         """The initial state as [state, lane], since it may be written in terms of the parameters."""
-        if all(item.op == "num" for item in self._initial_expressions):
+        if all(item.op == "num" for item in self.initial_expressions):
             return np.repeat(self.initial[:, None], p.shape[1], axis=1)
-        return self.system.constants(self._initial_expressions, p)
+        return self.system.constants(self.initial_expressions, p)
+
+    @property
+    def _initial_expressions(self) -> tuple[Expr, ...]:
+        return self.initial_expressions
 
     @cached_property
     def _fixed_values(self) -> dict[str, float]:
@@ -107,42 +112,43 @@ class Setting:
 
     def _lasting(self, present: np.ndarray) -> np.ndarray:
         """The face less the states that can only decay on it."""
-        while True:
-            kept = self.closure(present & (self._base | self._invading | self.probe.can_grow(present)))
-            if (kept == present).all():
-                return present
+        while (kept := present & (self._base | self._invading | self.probe.can_grow(present))).sum() < present.sum():
             present = kept
+        return self.closure(present)
 
     def faces(self, *, invaded: bool = True) -> list[Face]:
         """The faces that may hold a solution, smallest first. Without `invaded`, only those free of invaders."""
-        allowed = ~self._invading | invaded
-        found = {self._base.tobytes(): self._base}
-        if self.nonnegative:
-            usual = (self.initial != 0) | (self.resting @ self.initial != 0)
-            starts = [usual & ~self._invading, (usual | self._invading) & allowed, ~self._invading, allowed]
-            if self.totals.size or self._base.any():
-                starts = starts[:2] if (self.face(self._base) or self.face(np.ones_like(usual))).neutral else starts  # type: ignore[union-attr]
-            pending = [self._base, *(self._lasting(self.closure(self._base | start)) for start in starts)]
-            found = {present.tobytes(): present for present in pending}
-            pending = list(found.values())
-            for present in pending:
-                for larger in self._extensions(present):
-                    if allowed[larger].all() and larger.tobytes() not in found and len(found) <= _MOST_FACES:
-                        lasting = self._lasting(larger)
-                        if found.setdefault(lasting.tobytes(), lasting) is lasting:
-                            pending.append(lasting)
+        if invaded not in self._listed:
+            allowed = ~self._invading | invaded
+            supports = self._supports(allowed) if self.nonnegative else [self._base]
+            faces = (self.face(present) for present in sorted(supports, key=np.sum) if allowed[present].all())
+            self._listed[invaded] = [face for face in faces if face is not None]
+        return self._listed[invaded]
+
+    @cached_property
+    def _largest_free(self) -> np.ndarray:
+        return self._lasting(self.closure(self._base | ~self._invading))
+
+    def _supports(self, allowed: np.ndarray) -> list[np.ndarray]:
+        """Grown one state at a time from the base. The largest faces are added, as some states only grow together."""
+        pending = [self._base, self._largest_free]
+        if allowed.all():
+            pending.append(self._lasting(allowed))
+            pending.append(self._lasting(self.closure(self._base | self._invading | (self.initial != 0))))
+        found = {present.tobytes(): present for present in pending}
+        pending = list(found.values())
+        for present in pending:
+            free = not (present & self._invading).any()
+            worth = ~present & (self._invading & allowed | self._largest_free if free else allowed)
+            for larger in {column.tobytes(): column for column in self.probe.reach(present, worth).T}.values():
+                if larger.tobytes() not in found and len(found) <= _MOST_FACES:
+                    lasting = self._lasting(larger)
+                    if found.setdefault(lasting.tobytes(), lasting) is lasting:
+                        pending.append(lasting)
         if len(found) > _MOST_FACES:
             message = f"Only {len(found)} of the combinations of absent compartments were searched for solutions."
             self.notices.append(Notice("incomplete", message))
-        faces = [self.face(present) for present in sorted(found.values(), key=np.sum) if allowed[present].all()]
-        return [face for face in faces if face is not None]
-
-    def _extensions(self, present: np.ndarray) -> list[np.ndarray]:
-        return list({larger.tobytes(): larger for larger in self._reach(present).T}.values())
-
-    def _reach(self, present: np.ndarray) -> np.ndarray:
-        """For each absent state, the face that it opens up, as [state, absent state]."""
-        return self.probe.closures(present[:, None] | np.eye(len(present), dtype=bool)[:, ~present])
+        return pending
 
     def face(self, present: np.ndarray) -> Face | None:
         """The face on which these states are present. None if the conserved totals rule it out."""
@@ -169,7 +175,7 @@ class Setting:
         smooth = ~np.isin(np.arange(len(present)), singular)
         whole = coordinates(smooth, totals[smooth[pivots]], pivots[smooth[pivots]])
         groups: dict[bytes, list[int]] = {}
-        for row, reach in zip(absent, self._reach(present).T if absent else (), strict=True):
+        for row, reach in zip(absent, self.probe.reach(present, ~present).T, strict=True):
             if row in whole.rows:
                 groups.setdefault(reach.tobytes(), []).append(row)
         blocks = tuple(

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from epifork.dynamics.critical_delays import critical_delays, pure_lags
+from epifork.dynamics.curves import plane
 from epifork.dynamics.exploration import Exploration, Progress
 from epifork.dynamics.landmarks import negative_stretch, transitions
 from epifork.dynamics.points import bifurcation_of
@@ -75,6 +76,8 @@ class Survey:
         model = self.setting.model
         if not self.ranges:
             return Diagram(model, (), (), critical_delays=self.critical_delays)
+        if len(self.ranges) == 2:
+            return plane(self.setting.over(self.ranges), self.progress)
         exploration = self._exploration
         notices = exploration.setting.notices + exploration.notices
         self.progress("computing normal forms")

@@ -69,11 +69,13 @@ class Track:
                 sites.insert(end * len(sites), cap)
                 stable.insert(end * len(stable), stable[-end])
         x, p = np.array([site.x for site in sites]), np.array([site.p for site in sites]).T
-        low = high = x
+        low, high, strobes = x, x, None
         if isinstance(chart.kind, Returns):
             rough = replace(chart.kind.restricted(chart.face.singular), tolerance=1e-8)
             orbits = rough.profiles(x.T, p, 96)[1]
             low, high = orbits.min(axis=0).T, orbits.max(axis=0).T
+            later = rough.iterates(x.T, p, chart.kind.multiple)[:-1]
+            strobes = np.concatenate([x[:, None], later.transpose(2, 0, 1)], axis=1)
         setting = chart.setting
         return Branch(
             type=setting.label(self.points[len(self.points) // 2].data.x),
@@ -87,6 +89,7 @@ class Track:
             spectra=tuple(site.spectrum() for site in sites),
             ends=(self.ends[0], self.ends[1]),
             multiple=chart.kind.multiple,
+            strobes=strobes,
         )
 
 
@@ -103,7 +106,7 @@ def _one_way(problem: Steady, start: Point[Site], longest: float, first: float |
     try:
         for point in trace(start, longest, first):
             before = points[-1]
-            if _has_halved(before.data, point.data):
+            if has_halved(before.data, point.data):
                 return points[1:], HALVES
             if chart.setting.nonnegative and _lowest(point) < -1e-9:
                 edge = [locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []
@@ -143,7 +146,7 @@ def _lowest(point: Point[Site]) -> float:
     return float(shares[abs(shares) > 1e-13].min(initial=1.0))
 
 
-def _has_halved(before: Site, after: Site) -> bool:
+def has_halved(before: Site, after: Site) -> bool:
     """Whether a solution of even period has passed through one of half that period."""
     if after.kind.multiple % 2:
         return False
@@ -154,3 +157,6 @@ def _has_halved(before: Site, after: Site) -> bool:
         floor = np.where(site.face.logarithmic, 1e-300, 1e-3 * abs(before.orbit_points).max(axis=0) + 1e-300)
         gaps.append((site.x - site.orbit_points[half]) / np.maximum(size, floor))
     return bool(gaps[0] @ gaps[1] <= 0 or abs(gaps[1]).max() < min(1e-4, abs(gaps[0]).max()))
+
+
+_has_halved = has_halved

@@ -1,6 +1,7 @@
 """Conserved totals: weighted sums of the compartments that nothing changes."""
 
 import zlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
@@ -71,8 +72,14 @@ def _arbitrary(label: str, *args: np.ndarray) -> np.ndarray:
 
 def _residues(roots: Sequence[Expr], values: Mapping[str, float], points: int) -> list[np.ndarray]:
     results: dict[Expr, np.ndarray] = {}
-    for item in walk(roots):
+    order = walk(roots)
+    uses = Counter([*roots, *(arg for item in order for arg in item.args)])
+    for item in order:
         args = [results[arg] for arg in item.args]
+        for arg in item.args:  # a large model's values would not fit in memory all at once
+            uses[arg] -= 1
+            if not uses[arg]:
+                del results[arg]
         if item.op == "num" or item.value in values:
             ratio = item.value if item.op == "num" else exact(values[item.value])
             result = np.array([ratio.numerator * pow(ratio.denominator, _PRIME - 2, _PRIME) % _PRIME])

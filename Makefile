@@ -1,0 +1,29 @@
+# Each target sets up its own virtual environment, so Python and make are all that is needed.
+PYTHON ?= python3
+BIN := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+
+.PHONY: demo test lint
+
+demo: .venv-demo/ready
+	.venv-demo/$(BIN)/epifork analyze vertical-sir
+	.venv-demo/$(BIN)/epifork analyze vertical-sir -o demo-report.html
+
+test: .venv/ready
+	.venv/$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: .venv/ready
+	.venv/$(BIN)/ruff check .
+	.venv/$(BIN)/ruff format --check .
+	.venv/$(BIN)/mypy
+	.venv/$(BIN)/lint-imports
+
+.venv-demo/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/$(BIN)/python -m pip install -q -e .
+	echo > $@
+
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/$(BIN)/python -m pip install -q "pip>=25.1"
+	.venv/$(BIN)/python -m pip install -q -e ".[all]" --group test --group lint
+	echo > $@

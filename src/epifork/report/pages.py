@@ -1,0 +1,120 @@
+"""Sections as one self-contained HTML page, or as LaTeX with its figures."""
+
+from __future__ import annotations
+
+import base64
+import re
+import unicodedata
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jinja2
+from markupsafe import Markup, escape
+
+from epifork.report.blocks import Figure, Line, Math, Section, printable
+from epifork.report.outline import outline
+from epifork.report.typeset import GREEK
+
+if TYPE_CHECKING:
+    from epifork.analysis import Analysis
+
+_UNTITLED = "Analysis of an epidemic model"
+_LATEX_TEXT = {sign: "\\" + sign for sign in "#$%&_{}"} | {sign: f"{{{sign}}}" for sign in "[]-"}
+_LATEX_TEXT |= {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\textquotedbl{}",
+    "'": r"\textquotesingle{}",
+    "`": r"\textasciigrave{}",
+}
+
+
+def report_files(analysis: Analysis, path: Path) -> dict[Path, bytes]:
+    """The report in the format of `path`'s suffix. LaTeX's figures go beside it, named after it."""
+    from epifork.report.figures import overview
+
+    figures = [(place, Figure(caption, draw)) for place, caption, draw in overview(analysis)]
+    sections, title = outline(analysis, full=True, figures=figures), analysis.model.title or _UNTITLED
+    if path.suffix.lower() == ".html":
+        return {path: _html().get_template("report.html").render(title=title, sections=sections).encode()}
+    stem = re.sub(r"[^\w-]", "-", path.stem)  # spaces and TeX's own signs cannot stand in a file's name
+    names = {figure: f"{stem}-figure-{count}.pdf" for count, (_, figure) in enumerate(figures, 1)}
+    body = _latex().get_template("body.tex").render(sections=sections, names=names)
+    foreign = {unicodedata.name(sign, "?").split()[0] for sign in _latex_text(title) + body if ord(sign) > 0x17F}
+    cjk = foreign & {"CJK", "HIRAGANA", "KATAKANA", "IDEOGRAPHIC", "FULLWIDTH"}
+    source = _latex().get_template("report.tex").render(title=title, body=body, cjk=cjk, other=foreign - cjk)
+    return {path: source.encode()} | {path.with_name(name): figure.draw("pdf") for figure, name in names.items()}
+
+
+def html_fragment(sections: list[Section]) -> str:
+    return _html().get_template("fragment.html").render(sections=sections)
+
+
+def _environment(**syntax: str | bool) -> jinja2.Environment:
+    loader = jinja2.PackageLoader("epifork.report")
+    environment = jinja2.Environment(
+        loader=loader, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined, **syntax
+    )  # type: ignore[arg-type]
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
+
+
+@cache
+def _html() -> jinja2.Environment:
+    environment = _environment(autoescape=True)
+    environment.filters |= {"text": printable, "line": _html_line, "math": _mathml, "image": _image}
+    return environment
+
+
+def _mathml(math: Math, display: bool = False) -> Markup:
+    """The LaTeX holds only names and numbers, never free text."""
+    from latex2mathml.converter import convert
+
+    markup = convert(math.make_latex().replace("<", r"\lt ").replace(">", r"\gt "))
+    opening = f'<math displaystyle="{str(display).lower()}" aria-label="{escape(printable(math.plain))}">'
+    return Markup(opening + markup[markup.index(">") + 1 :])
+
+
+def _html_line(line: Line) -> Markup:
+    return Markup().join(printable(part) if isinstance(part, str) else _mathml(part) for part in line)
+
+
+def _image(figure: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(figure.draw("svg")).decode()
+
+
+@cache
+def _latex() -> jinja2.Environment:
+    environment = _environment(
+        block_start_string="((*",
+        block_end_string="*))",
+        variable_start_string="(((",
+        variable_end_string=")))",
+        comment_start_string="((=",
+        comment_end_string="=))",
+    )
+    environment.filters |= {"text": _latex_text, "line": _latex_line, "math": _latex_math}
+    return environment
+
+
+def _latex_text(text: str) -> str:
+    def spelled(sign: str) -> str:
+        match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(sign, ""))
+        letter = match and match[2].lower().replace("lamda", "lambda")
+        letter = letter.capitalize() if match and letter and match[1] == "CAPITAL" else letter
+        return rf"\ensuremath{{\{letter}}}" if letter in GREEK else _LATEX_TEXT.get(sign, sign)
+
+    return "".join(map(spelled, printable(text)))
+
+
+def _latex_math(math: Math) -> str:
+    return re.sub(r"[^\x00-\x7f]+", lambda match: rf"\text{{{_latex_text(match[0])}}}", math.make_latex())
+
+
+def _latex_line(line: Line) -> str:
+    return "".join(_latex_text(part) if isinstance(part, str) else f"${_latex_math(part)}$" for part in line)
