@@ -1,0 +1,1 @@
+"""Limit cycles of autonomous flows, with and without delays."""

@@ -1,0 +1,150 @@
+"""Finding the cycles of a branch at which a Floquet multiplier crosses the unit circle."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point, Stalled, locate
+from epifork.dynamics.cycles.collocation import IN_RESULTS, Collocation, exact, solved, solved_near
+from epifork.dynamics.cycles.cycle import Cycle
+from epifork.dynamics.cycles.family import HOMOCLINIC, Family
+from epifork.dynamics.detection import sign_changes
+from epifork.model.errors import Notice
+
+Test = Callable[[Point[Cycle]], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """A located bifurcation of cycles. `part` indexes the cycle's `parts`, and `exponent` is on the axis.
+
+    `unstable_side` is 1 if the multiplier is outside the unit circle at larger values of the parameter, else -1.
+    """
+
+    type: str
+    point: Point[Cycle]
+    part: int
+    exponent: complex
+    unstable_side: int
+
+    def is_same(self, other: Passage) -> bool:
+        near = abs(self.point.data.value - other.point.data.value) < 1e-6 * self.point.units[-1]
+        alike = self.part == other.part and abs(self.exponent - other.exponent) < 1e-3
+        return near and alike and self.point.data.is_same(other.point.data)
+
+
+def passages(family: Family, notices: list[Notice]) -> list[Passage]:
+    """The bifurcations on a branch. Each becomes a point of it, unless another branch passes through there."""
+    found: list[Passage] = []
+    points, name = family.points, family.points[0].data.flow.setting.ranges[0].name
+    for part in range(len(points[0].data.parts)):
+
+        def growth(point: Point[Cycle], part: int = part) -> np.ndarray:
+            exponents, edge = point.data.parts[part]
+            real = exponents.real[: 1 if part else None]  # only an invader's leading mode keeps it non-negative
+            return np.where(abs(real) <= edge, 0.0, real)
+
+        changes, paired, fresh = sign_changes(points, growth), set(), []
+        for k, i, j in changes:
+            if (k, i) in paired:
+                continue
+            try:
+                at, passage = _located(points[i : j + 1], part, k)
+            except Stalled as reason:
+                where = f"{name} = {points[i].data.value:.6g} and {points[j].data.value:.6g}"
+                notices.append(Notice("incomplete", f"The stability of a cycle changes between {where}, but {reason}."))
+                paired.add((k + 1, i))
+                continue
+            if passage.type == "neimark-sacker":
+                paired.add((k + 1, i))
+            if not any(passage.is_same(other) for other in found):
+                found.append(passage)
+                fresh += [(i + at, passage.point)] * bool(part or passage.type != "transcritical")
+        for at, point in sorted(fresh, key=lambda pair: -pair[0]):
+            points.insert(int(at) + 1, point)
+    known = [not any(np.isnan(part.exponents[0]) for part in point.data.parts) for point in points]
+    first = known.index(True) if family.ends[0] == HOMOCLINIC and any(known) else 0
+    last = len(known) - known[::-1].index(True) if family.ends[1] == HOMOCLINIC and any(known) else len(known)
+    unknown = [points[at].data.value for at in range(first, last) if not known[at]]
+    if family.ends[1] == HOMOCLINIC and last < len(known):  # the tail matters only if the parameter still moves on it
+        tail = [point.data.value for point in points[last - 1 :]]
+        unknown += tail * bool(np.ptp(tail) > 1e-3 * points[-1].units[-1])
+    if unknown:
+        where = f"{name} = {min(unknown):.6g} .. {max(unknown):.6g}"
+        notices.append(
+            Notice("incomplete", f"The multipliers of a cycle could not be computed accurately within {where}.")
+        )
+    return found
+
+
+def _located(stretch: list[Point[Cycle]], part: int, k: int) -> tuple[float, Passage]:
+    """Where the k-th exponent changes sign: first on the branch's own meshes, then on a finer one.
+
+    Also returns how many steps along the stretch that is.
+    """
+
+    def exponent(point: Point[Cycle]) -> complex:
+        exponents = point.data.parts[part].exponents
+        return complex(exponents[k] if k < len(exponents) else exponents[0] * 0 - 9)
+
+    def test(point: Point[Cycle]) -> float:
+        return exponent(point).real
+
+    steps = [at for at, (a, b) in enumerate(itertools.pairwise(stretch)) if test(a) * test(b) <= 0]
+    if not steps:
+        raise Stalled("its multipliers could not be computed accurately there")
+    a, b = stretch[steps[0] : steps[0] + 2]
+    rough = exact(locate(a, b, test, 3e-3))
+    start = b.problem.own(a).u
+    length = float(np.linalg.norm((b.u - start) / b.units))
+    centre = solved_near(rough.data, IN_RESULTS, rough.tangent)
+    if centre is None:
+        raise Stalled("Newton's method fails there on a finer mesh")
+    for reach in length * np.array([0.02, 0.15, 1.0]):
+        before, after = _beside(centre, -reach), _beside(centre, reach)
+        if test(before) * test(after) < 0:
+            break
+    else:
+        raise Stalled("a finer mesh does not confirm it")
+    straight = before.tangent[-1] * after.tangent[-1] > 0 and abs(centre.tangent[-1]) > 1e-6 * centre.units[-1]
+    if straight and not part and exponent(before).imag == exponent(after).imag == 0:
+        name, point = "transcritical", _between_branches(centre, reach, test)
+    else:
+        point = exact(locate(before, after, test, 1e-8))
+        if not abs(test(point)) < 1e-3 * max(abs(test(a)), abs(test(b))) + 10 * point.data.parts[part].edge:
+            raise Stalled("it does so in a jump, which is no smooth bifurcation")
+        angle = abs(exponent(point).imag)
+        name = (
+            "transcritical"
+            if part
+            else "fold"
+            if angle < 1e-6
+            else "flip"
+            if angle > np.pi - 1e-6
+            else "neimark-sacker"
+        )
+    side = int(np.sign((after.data.value - before.data.value) * test(after)))
+    fraction = min(float(np.linalg.norm((rough.problem.own(a).u - rough.u) / rough.units)) / length, 0.999)
+    angle = 0.0 if name == "transcritical" else abs(exponent(point).imag)
+    return steps[0] + fraction, Passage(name, point, part, 1j * angle, side)
+
+
+def _beside(centre: Point[Cycle], distance: float) -> Point[Cycle]:
+    assert isinstance(centre.problem, Collocation)
+    point = solved(centre.problem, centre.u + distance * centre.tangent, centre.tangent)
+    if point is None:
+        raise Stalled("Newton's method fails there on a finer mesh")
+    return point
+
+
+def _between_branches(centre: Point[Cycle], reach: float, test: Test) -> Point[Cycle]:
+    """Newton's method is singular where branches cross, so interpolate from regular points on both sides."""
+    nodes = [_beside(centre, reach * offset) for offset in (-3, -2, -1, 1, 2, 3)]
+    values = np.array([test(node) for node in nodes])
+    weights = np.array([np.prod(np.delete(values, i) / (np.delete(values, i) - values[i])) for i in range(len(nodes))])
+    u, tangent = (weights @ np.array([getattr(node, name) for node in nodes]) for name in ("u", "tangent"))
+    return exact(replace(centre, u=u, tangent=tangent))

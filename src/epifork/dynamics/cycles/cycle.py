@@ -1,0 +1,197 @@
+"""One limit cycle: its shape, its range and its stability."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epifork.dynamics.cycles.floquet import Spectrum, Variation
+from epifork.dynamics.cycles.flow import Flow
+from epifork.dynamics.cycles.mesh import Mesh
+from epifork.dynamics.linear import Coordinates, in_order
+from epifork.dynamics.results import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """`y` holds the flow's unknowns at the mesh's nodes, in time scaled to a period of 1."""
+
+    flow: Flow
+    mesh: Mesh
+    y: np.ndarray
+    period: float
+    value: float
+    thorough: bool = False  # whether even its smallest multipliers are wanted to full accuracy
+
+    @property
+    def p(self) -> np.ndarray:
+        return self.flow.parameters(self.value)
+
+    def on(self, mesh: Mesh) -> Cycle:
+        return replace(self, mesh=mesh, y=self.mesh.at(self.y, mesh.nodes))
+
+    def within(self, flow: Flow) -> Cycle:
+        """The same curve in another flow's unknowns. Logarithms that both use are copied, so that none underflows."""
+        y = flow.unknowns(self.states_at(self.mesh.nodes))
+        mine = {key: j for j, key in enumerate(zip(self.flow.face.inner.rows, self.flow.barriers, strict=True))}
+        for column, key in enumerate(zip(flow.face.inner.rows, flow.barriers, strict=True)):
+            if key in mine:
+                y[:, column] = self.y[:, mine[key]]
+        return Cycle(flow, self.mesh, y, self.period, float(self.p[flow.setting.varied[:1]].sum()))
+
+    def states_at(self, s: np.ndarray) -> np.ndarray:
+        """All states as [time, state], at fractions of the period."""
+        return self.flow.states(self._at(s), self.value)
+
+    def _at(self, s: np.ndarray) -> np.ndarray:
+        return self.y if s is self.mesh.nodes else self.mesh.at(self.y, s)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """A large change in each unknown. A rare state may change by a great factor and move nothing else."""
+        low, high, typical = self.y.min(axis=0), self.y.max(axis=0), self.flow.typical_unknowns
+        logarithmic = np.maximum(np.maximum((high - low) / 2, 2 * (typical - high)), 2.0)
+        return np.where(self.flow.logs, logarithmic, np.maximum(np.maximum(high, -low), typical))
+
+    @cached_property
+    def odd(self) -> np.ndarray:
+        """The part that changes sign over half the period. It vanishes at a Hopf point, and where the period halves."""
+        nodes, weights = self.mesh.opposite
+        y = self.y - self.y[0]
+        return (y - (weights @ y[nodes])[:, 0]) / 2
+
+    @cached_property
+    def size(self) -> float:
+        return _rms(self.odd / self.scale)
+
+    @cached_property
+    def amplitude(self) -> float:
+        return _rms((self.y - self.y.mean(axis=0)) / self.scale)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The error in each interval of the mesh, relative to each state or, if less, to the oscillation."""
+        allowed = np.where(self.flow.logs, 1.0, self.scale) * min(1.0, max(6 * self.amplitude, 1e-3))
+        return self.mesh.errors(self.y / allowed)
+
+    @cached_property
+    def _extremes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        flow, face, size = self.flow, self.flow.face, self.y.shape[1]
+        curves = np.hstack([self.y, self.states_at(self.mesh.nodes)[:, face.pivots]]) if len(face.pivots) else self.y
+        times, peaks = (part.reshape(2, -1) for part in self.mesh.peaks(np.hstack([-curves, curves])))
+        peaks[0] *= -1
+        bounds, when = np.zeros((2, len(face.present))), np.zeros(len(face.present))
+        bounds[:, face.inner.rows], bounds[:, face.pivots] = flow.free_states(peaks[:, :size]), peaks[:, size:]
+        when[face.inner.rows], when[face.pivots] = times[1, :size], times[1, size:]
+        return bounds.min(axis=0), bounds.max(axis=0), when
+
+    @property
+    def low(self) -> np.ndarray:
+        return self._extremes[0]
+
+    @property
+    def high(self) -> np.ndarray:
+        return self._extremes[1]
+
+    @cached_property
+    def _origin(self) -> float:
+        low, high, when = self._extremes
+        swings = (high - low) / np.maximum(np.maximum(high, -low), self.flow.typical)
+        order = [*self.flow.setting.invaders, *range(len(low))]
+        return float(when[next(row for row in order if swings[row] >= 1e-3 * swings.max())])
+
+    @cached_property
+    def state(self) -> np.ndarray:
+        """The state at the peak of the first invader that oscillates, or else of the first state that does."""
+        return self.states_at(np.array([self._origin]))[0]
+
+    @property
+    def label(self) -> str:
+        return self.flow.setting.label(self.high)
+
+    def is_same(self, other: Cycle, within: float = 1e-5) -> bool:
+        """Whether two cycles at the same parameter values have the same period and ranges."""
+        if (self.flow.face.present != other.flow.face.present).any() or abs(self.period / other.period - 1) > within:
+            return False
+        size = np.maximum(np.maximum(self.high, -self.low), 1e-3 * self.flow.typical)
+        return bool((np.maximum(abs(self.low - other.low), abs(self.high - other.high)) <= 10 * within * size).all())
+
+    def variation(self, part: int) -> Variation:
+        """The linearisation along the face (part 0), in units of `scale`, or that of a block of invaders."""
+        flow = self.flow
+        if part:
+            return self._invasion(flow.face.blocks[part - 1])
+        which, sources = flow.lags
+        delays = flow.delays(self.value)[0][which] / self.period if len(which) else np.empty(0)
+
+        def coefficients(s: np.ndarray) -> np.ndarray:
+            lagged = [self.mesh.at(self.y[:, [j]], s - delay).T for j, delay in zip(sources, delays, strict=True)]
+            inputs = np.vstack([self._at(s).T, *lagged, np.full(len(s), self.value)])
+            return self.period * flow.field.jacobian(inputs, flow.p)[1][:, :, :-1]
+
+        def velocity(s: np.ndarray) -> np.ndarray:
+            return self.mesh.at(self.y, s, slope=True)
+
+        return Variation(self.mesh, coefficients, sources, delays, flow.work, velocity).scaled(self.scale)
+
+    def _invasion(self, block: Coordinates) -> Variation:
+        system = self.flow.setting.system.restricted(self.flow.face.singular)
+        delays, size = system.delays(self.p[:, None])[:, 0] / self.period, len(system.states)
+        lags, sources = np.nonzero(block.basis[system.lag_sources])
+
+        def coefficients(s: np.ndarray) -> np.ndarray:
+            lagged = [self.states_at(s - delay)[:, row] for row, delay in zip(system.lag_sources, delays, strict=True)]
+            jacobians = system.field.jacobian(np.vstack([self.states_at(s).T, *lagged]), self.p)[1][:, block.rows]
+            used = np.flatnonzero(block.basis.any(axis=1))
+            delayed = jacobians[:, :, size + lags] * block.basis[system.lag_sources[lags], sources]
+            return self.period * np.concatenate([jacobians[:, :, used] @ block.basis[used], delayed], axis=2)
+
+        return Variation(self.mesh, coefficients, sources, delays[lags], self.flow.work)
+
+    @cached_property
+    def parts(self) -> tuple[Spectrum, ...]:
+        """The exponents along the face, and then those of each group of states that can invade it."""
+        count = 1 + len(self.flow.face.blocks)
+        return tuple(self.variation(part).spectrum(thorough=self.thorough) for part in range(count))
+
+    @cached_property
+    def stable(self) -> bool | None:
+        margins = [(part.exponents[0].real, part.edge) for part in self.parts]
+        if any(growth > edge for growth, edge in margins):
+            return False
+        face = self.flow.face
+        return True if all(growth < -edge for growth, edge in margins) and not (face.singular or face.neutral) else None
+
+    @cached_property
+    def multipliers(self) -> np.ndarray:
+        """The Floquet multipliers that could be computed, the largest first, less the trivial one."""
+        exponents = np.concatenate([*(part.exponents for part in self.parts), np.zeros(self.flow.face.neutral)])
+        exponents = in_order(exponents[np.isfinite(exponents)])
+        values = np.where(exponents.real < -690, 0.0, np.exp(exponents.real.clip(max=709) + 1j * exponents.imag))
+        return np.where(abs(exponents.imag) == np.pi, values.real, values)
+
+    def solution(self) -> Solution:
+        """One period from `state`, at even times and at the mesh's nodes, so that spikes are drawn well."""
+        if not self.thorough:
+            return replace(self, thorough=True).solution()
+        s = np.union1d(np.linspace(0, 1, 201), (self.mesh.nodes - self._origin) % 1)
+        words = {True: "stable limit cycle", False: "unstable limit cycle"}.get(self.stable)  # type: ignore[arg-type]
+        if any(np.isnan(part.exponents[0]) for part in self.parts):
+            words = words or "limit cycle, undecided (its multipliers could not be computed accurately)"
+        return Solution(
+            type=self.label,
+            state=self.flow.setting.named(self.state),
+            period=self.period,
+            stable=self.stable,
+            spectrum=self.multipliers,
+            description=words or "limit cycle, undecided (the linearisation cannot decide)",
+            t=s * self.period,
+            orbit=self.states_at(s + self._origin),
+        )
+
+
+def _rms(values: np.ndarray) -> float:
+    flat = values.ravel()
+    return float(np.sqrt(flat @ flat / len(flat)))

@@ -1,0 +1,241 @@
+"""Every branch of limit cycles over one range, and the bifurcations on them."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point
+from epifork.dynamics.cycles.collocation import IN_RESULTS, solved_near
+from epifork.dynamics.cycles.crossings import Passage, passages
+from epifork.dynamics.cycles.cycle import Cycle
+from epifork.dynamics.cycles.family import FINISHED, HOPF, LONGEST_STEP, Family, follow, parent, reason_at
+from epifork.dynamics.cycles.flow import Flow, Work
+from epifork.dynamics.cycles.starts import (
+    Onset,
+    Origin,
+    doubled,
+    from_crossing,
+    from_flip,
+    from_hopf,
+    from_invasion,
+    hopf_origin,
+)
+from epifork.dynamics.detection import Critical
+from epifork.dynamics.exploration import Exploration
+from epifork.dynamics.results import Bifurcation, Branch, Solution
+from epifork.dynamics.tracks import RANGE
+from epifork.model.errors import Notice
+
+MOST_WORK = 4e7
+
+
+def follow_cycles(
+    exploration: Exploration,
+    notices: list[Notice],
+    seeds: Sequence[Cycle] = (),
+    *,
+    longest: float = LONGEST_STEP,
+    most_work: float = MOST_WORK,
+) -> CycleFamilies:
+    """The branches that leave the exploration's Hopf points or pass through `seeds`, and those that leave them."""
+    families = CycleFamilies(exploration, notices, longest, most_work)
+    with np.errstate(all="ignore"):
+        families.run(seeds)
+    return families
+
+
+class CycleFamilies:
+    """What `follow_cycles` found. Its methods add to the same list of notices."""
+
+    def __init__(self, exploration: Exploration, notices: list[Notice], longest: float, most_work: float) -> None:
+        self._exploration, self._setting, self._span = exploration, exploration.setting, exploration.span
+        self._notices, self._longest, self._most_work, self._work = notices, longest, most_work, Work()
+        self._families: list[Family] = []
+        self._passages: list[tuple[Passage, str | None]] = []
+        self._origins: list[Origin] = []
+        self._pending: deque[tuple[Origin, Point[Cycle]]] = deque()
+        self._left_out: list[float] = []
+        self._starts: dict[Critical, tuple[Point[Cycle], Onset] | None] = {}
+        hopfs = [each for each in exploration.criticals if each.type == "hopf" and not each.part]
+        # The cycles that may be stable come first, in case the work runs out.
+        hopfs.sort(key=lambda each: (each.site.exponents.real > 1e-6 * each.exponent.imag).sum())
+        self._hopfs = {each: hopf_origin(each, exploration.typical, self._work) for each in hopfs}
+
+    @cached_property
+    def branches(self) -> tuple[Branch, ...]:
+        return tuple(family.branch() for family in self._families)
+
+    @cached_property
+    def points(self) -> tuple[Bifurcation, ...]:
+        found = sorted(self._passages, key=lambda pair: pair[0].point.data.value)
+        return tuple(self._bifurcation(*pair) for pair in found)
+
+    def cycles_at(self, value: float) -> list[Cycle]:
+        """The cycles of all branches at one value of the parameter, each once, to full accuracy."""
+        found: list[Cycle] = []
+        for guess in (cycle for family in self._families for cycle in family.cycles_at(value)):
+            if (point := solved_near(guess, IN_RESULTS)) is None:
+                self._incomplete(f"A cycle of period {guess.period:.6g} at {self._where(value)} could not be refined.")
+            elif not any(point.data.is_same(other, 1e-7) for other in found):
+                found.append(point.data)
+        return found
+
+    def solutions_at(self, value: float) -> list[Solution]:
+        return [cycle.solution() for cycle in self.cycles_at(value)]
+
+    def onset(self, critical: Critical) -> Onset | None:
+        """A small cycle on the branch that leaves a Hopf point, found without the normal form."""
+        start = self._start(critical) if critical in self._hopfs else None
+        return start[1] if start else None
+
+    def _start(self, critical: Critical) -> tuple[Point[Cycle], Onset] | None:
+        if critical not in self._starts and self._work.spent < 1.5 * self._most_work:
+            self._starts[critical] = from_hopf(critical, self._hopfs[critical])
+        return self._starts.get(critical)
+
+    def run(self, seeds: Sequence[Cycle]) -> None:
+        self._origins += self._hopfs.values()
+        for count, (critical, origin) in enumerate(self._hopfs.items()):
+            if self._is_wanted(origin):
+                if start := self._start(critical):
+                    self._follow(start[0], origin, len(self._hopfs) - count - 1 + len(seeds))
+                else:
+                    self._not_found(origin)
+            if not critical.site.exponents.real.max() > 1e-6 * critical.exponent.imag:
+                self._follow_pending(len(self._hopfs) - count - 1 + len(seeds))
+        self._follow_pending(len(seeds))
+        for cycle in seeds:
+            value = cycle.p[self._setting.varied[0]]
+            face = self._setting.face_of(np.maximum(cycle.high, -cycle.low))
+            if face and self._span.low <= value <= self._span.high:
+                typical = np.where(cycle.flow.face.present, cycle.flow.typical, self._exploration.typical)
+                self._seed(cycle.within(Flow.around(self._setting, face, cycle.state, cycle.p, typical, self._work)))
+                self._follow_pending(0)
+        self._report()
+
+    def _follow_pending(self, others: int) -> None:
+        while self._pending:
+            origin, start = self._pending.popleft()
+            if self._is_wanted(origin) and not self._holds(start.data):
+                self._follow(start, origin, others + len(self._pending))
+
+    def _is_wanted(self, origin: Origin) -> bool:
+        """Whether no branch has arrived at this bifurcation yet, and there is work to spare."""
+        if origin.type != "crossing" and any(origin in family.caps for family in self._families):
+            return False
+        if self._work.spent > 0.97 * self._most_work:
+            self._left_out.append(origin.cycle.value)
+        return self._work.spent <= 0.97 * self._most_work
+
+    def _holds(self, cycle: Cycle) -> bool:
+        return any(family.holds(cycle) for family in self._families)
+
+    def _seed(self, guess: Cycle) -> None:
+        start = solved_near(guess)
+        if start is None:
+            self._incomplete(f"The cycle at {self._where(guess.value)} could not be continued.")
+        elif not self._holds(start.data):
+            self._follow(start, None, 0)
+
+    def _follow(self, start: Point[Cycle], origin: Origin | None, others: int) -> None:
+        """Follow a branch with a share of the work that is left, which depends on how many others wait."""
+        if origin and not self._span.low <= start.data.value <= self._span.high:
+            self._families.append(Family([start], [reason_at(origin), RANGE], [origin, None], origin.multiple))
+            return
+        self._exploration.progress(f"following cycles from {self._where(start.data.value)}")
+        left = self._most_work - self._work.spent
+        allowance = max(left * (0.5 if others else 0.75), 0.03 * self._most_work)
+        family = follow(start, origin, allowance, self._longest)
+        self._families.append(family)
+        for passage in passages(family, self._notices):
+            if not any(passage.is_same(other) for other, _ in self._passages):
+                self._passages.append(self._switch(passage, family.multiple))
+        for other in self._families:
+            for end in (0, 1):
+                met = (each for each in self._origins if each not in other.caps and other.runs_into(end, each))
+                value = other.points[-end].data.value
+                other.caps[end] = other.caps[end] or min(
+                    met, key=lambda each: abs(each.cycle.value - value), default=None
+                )
+        for end in (0, 1):
+            if family.caps[end] is None and self._work.spent < self._most_work and (guess := parent(family, end)):
+                self._seed(guess)
+
+    def _switch(self, passage: Passage, multiple: int) -> tuple[Passage, str | None]:
+        """Queue the branches that leave a bifurcation. The side that they leave on gives its direction."""
+        cycle = passage.point.data
+
+        def is_gentle(start: Point[Cycle]) -> bool:
+            return (start.data.value - cycle.value) * passage.unstable_side > 0
+
+        direction, starts = None, []
+        if passage.type == "flip":
+            origin = Origin("flip", doubled(cycle), cycle.multipliers**2, 2 * multiple)
+            start, regular = from_flip(origin)
+            if start:
+                starts, direction = (
+                    [start],
+                    ("subcritical", "supercritical")[is_gentle(start)] if regular else "degenerate",
+                )
+        elif passage.part:
+            origin = Origin("invasion", cycle, cycle.multipliers, multiple)
+            if start := from_invasion(cycle, passage.part):
+                starts, direction = [start], ("backward", "forward")[is_gentle(start)]
+        elif passage.type == "transcritical":
+            origin, starts = Origin("crossing", cycle, cycle.multipliers, multiple), from_crossing(passage.point)
+            if len(starts) == 2 and is_gentle(starts[0]) == is_gentle(starts[1]):
+                passage = replace(passage, type="pitchfork")
+                direction = ("subcritical", "supercritical")[is_gentle(starts[0])]
+        else:
+            return passage, None
+        self._origins.append(origin)
+        if origin.multiple <= self._exploration.longest_repeat:
+            self._pending += [(origin, start) for start in starts]
+            if not starts:
+                self._not_found(origin)
+        return passage, direction
+
+    def _report(self) -> None:
+        for family in self._families:
+            for end, reason in enumerate(family.ends):
+                where = self._where(family.points[-end].data.value)
+                if reason not in FINISHED:
+                    self._incomplete(f"A branch of cycles stops at {where}: {reason}.")
+                elif reason == HOPF and family.caps[end] is None:
+                    self._incomplete(
+                        f"A branch of cycles shrinks to an equilibrium at {where}, where no Hopf point was found."
+                    )
+        if self._left_out:
+            listed = ", ".join(f"{value:.6g}" for value in sorted(self._left_out))
+            self._incomplete(
+                f"The cycles born at {self._span.name} = {listed} were not followed, for lack of work allowed."
+            )
+
+    def _bifurcation(self, passage: Passage, direction: str | None) -> Bifurcation:
+        cycle, setting = passage.point.data, self._setting
+        invaders = cycle.flow.face.blocks[passage.part - 1].rows if passage.part else ()
+        angle = {"angle": passage.exponent.imag} if passage.type == "neimark-sacker" else {}
+        return Bifurcation(
+            type=passage.type,
+            at=setting.at(cycle.p),
+            state=setting.named(cycle.state),
+            period=cycle.period,
+            solution=cycle.label,
+            direction=direction,
+            invaders=tuple(setting.model.compartments[row] for row in invaders),
+            details={"cycle": True, **angle},
+        )
+
+    def _not_found(self, origin: Origin) -> None:
+        self._incomplete(f"The cycles that are born at {self._where(origin.cycle.value)} were not found.")
+
+    def _where(self, value: float) -> str:
+        return f"{self._span.name} = {value:.6g}"
+
+    def _incomplete(self, message: str) -> None:
+        self._notices.append(Notice("incomplete", message))

@@ -1,0 +1,238 @@
+"""Floquet exponents of a periodic linear equation, with or without delays, by Radau collocation.
+
+An exponent here is the logarithm of a multiplier.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epifork.dynamics.cycles.flow import Work
+from epifork.dynamics.cycles.mesh import Mesh, element
+from epifork.dynamics.linear import in_order
+from epifork.dynamics.products import product_exponents
+
+_LARGEST_ERROR = 1e-2  # in the trivial exponent; beyond it the others are not believed
+_LARGEST_HISTORY = 1200
+_MOST_ENTRIES = 2e7  # in the collocation equations
+
+
+class Spectrum(NamedTuple):
+    """Exponents by falling real part, or a single NaN. A real part below `edge` cannot be told from zero."""
+
+    exponents: np.ndarray
+    edge: float
+
+
+_UNKNOWN = Spectrum(np.array([np.nan + 0j]), np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """v'(s) = A(s) [v(s), v[sources[k]](s - delays[k]) for each k], where A has period 1.
+
+    `coefficients` gives A as [time, row, column]. `trivial` gives a periodic solution, where one is known.
+    """
+
+    mesh: Mesh
+    coefficients: Callable[[np.ndarray], np.ndarray]
+    sources: np.ndarray
+    delays: np.ndarray
+    work: Work
+    trivial: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def spectrum(self, *, thorough: bool = False) -> Spectrum:
+        """The exponents less the trivial one. With `thorough`, those far left of zero are accurate too."""
+        with np.errstate(all="ignore"):
+            mesh, matrices = self._resolving(thorough=thorough)
+            if matrices is None:
+                return _UNKNOWN
+            try:
+                factors, directions = (
+                    self._across_history(mesh, matrices) if len(self.sources) else self._steps(mesh, matrices)
+                )
+            except np.linalg.LinAlgError:
+                return _UNKNOWN
+            error = 0.0
+            if directions is not None:
+                factors, error = _deflated(factors, directions)
+            if not (error < _LARGEST_ERROR and np.isfinite(factors).all()):
+                return _UNKNOWN
+            self.work.spent += 2000 + factors.shape[1] ** 3 / 40 + 2 * factors.size
+            exponents = _exponents(factors, self.work, thorough=thorough)
+        if len(self.sources):  # the rest crowd towards a multiplier of 0, and the mesh does not resolve them
+            exponents = exponents[: max(1, int((exponents.real > -9).sum()))]
+        return Spectrum(exponents, max(4 * error, 1e-9 if self.trivial else 1e-7))
+
+    def mode(self, multiplier: float) -> tuple[Mesh, np.ndarray] | None:
+        """The solution over one period whose multiplier is nearest to a real one, at the nodes of a mesh."""
+        mesh, matrices = self._resolving(thorough=False)
+        if matrices is None:
+            return None
+        try:
+            monodromy, solutions, _ = self._monodromy(mesh, matrices)
+            values, vectors = np.linalg.eig(monodromy)
+        except np.linalg.LinAlgError:
+            return None
+        return mesh, (solutions @ vectors[:, abs(values - multiplier).argmin()].real).reshape(len(mesh.nodes), -1)
+
+    def _resolving(self, *, thorough: bool) -> tuple[Mesh, np.ndarray | None]:
+        """A mesh on which the solutions are resolved, which the cycle's own need not be, and A at its nodes.
+
+        Radau's method damps what it cannot resolve. So a fast decay need only be followed far enough to
+        outweigh all the growth over the period.
+        """
+        mesh, matrices = self.mesh, self.coefficients(self.mesh.nodes)
+        if not np.isfinite(matrices).all():
+            return mesh, None
+        size, reach = matrices.shape[1], 2.0 if thorough else 3.5
+        frozen = matrices.reshape(len(mesh), mesh.degree, size, -1)[:, [mesh.degree // 4, -2]]
+        frozen = frozen * mesh.widths[:, None, None, None]
+        if abs(frozen).sum(axis=3).max() < reach:
+            return mesh, matrices
+        rates = np.linalg.eigvals(frozen[..., :size])
+        leading = rates.real.max(axis=2, keepdims=True)
+        lasting = (rates.real > -abs(rates.imag)) | (rates.real == leading)
+        most = min(3000, int(_MOST_ENTRIES / (size * mesh.degree) ** 2))
+        growth = leading.max(axis=1).clip(min=0).sum() + (reach * most / 6 / len(mesh) if thorough else 0)
+        demand = np.maximum(abs(rates * lasting).max(axis=(1, 2)), np.minimum(abs(rates).max(axis=(1, 2)), growth))
+        if len(self.sources):
+            feedback = frozen[..., size:] @ np.eye(size)[self.sources]
+            rates = np.linalg.eigvals(frozen[..., :size] + np.multiply.outer([1, 1j, -1], feedback))
+            turning = abs(rates * (rates.real > -abs(rates.imag) - 1)).max(axis=(0, 2, 3))
+            demand = np.maximum(np.minimum(demand, 32 * reach), np.minimum(turning, 4 * reach))
+        parts = np.ceil(demand / reach).clip(1, most + 1).astype(int)
+        self.work.spent += len(mesh) * size**3 / 10
+        if parts.max() == 1:
+            return mesh, matrices
+        if parts.sum() > max(most, len(mesh)):
+            return mesh, None
+        mesh = mesh.split(parts)
+        return mesh, self.coefficients(mesh.nodes)
+
+    def _steps(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Without delays: the transfer matrix of each interval, and the trivial solution at its start."""
+        size, degree, slopes = matrices.shape[1], mesh.degree, element(mesh.degree).slopes[1:]
+        own = slopes[:, None, :, None] * np.eye(size)[:, None, :]
+        blocks = np.repeat(own[None, :, :, 1:], len(mesh), axis=0)
+        diagonal = np.einsum("kiaib->kiab", blocks)
+        diagonal -= (matrices * mesh.node_widths[:, None, None]).reshape(diagonal.shape)
+        self.work.spent += blocks.size * (0.25 + degree * size / 1500)
+        inside = np.linalg.solve(blocks.reshape(len(mesh), degree * size, -1), -own[:, :, 0].reshape(1, -1, size))
+        return inside[:, -size:], self.trivial(mesh.edges[:-1]) if self.trivial else None
+
+    def _across_history(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """With delays: the one matrix that takes a history to the next, and the trivial solution's history."""
+        if not self.trivial:
+            return self._monodromy(mesh, matrices)[0][None], None
+        # Start where the cycle is fast, since the trivial solution is lost in the error where it lingers.
+        first = int(abs(self.trivial(mesh.edges[:-1])).max(axis=1).argmax())
+        turned = mesh.starting_at(first)
+        monodromy, _, (nodes, variables) = self._monodromy(turned, np.roll(matrices, -first * mesh.degree, axis=0))
+        history = self.trivial(turned.nodes[nodes % len(mesh.nodes)] + mesh.edges[first])
+        return monodromy[None], history[np.arange(len(nodes)), variables][None]
+
+    def _monodromy(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+        """The monodromy matrix, the solution from each unit history, and the (node, variable) of each of those."""
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        count, size = matrices.shape[:2]
+        pattern = np.nonzero(matrices.any(axis=0))
+        lagged = [mesh.basis(mesh.nodes - max(delay, 0.0))[:2] for delay in self.delays]
+        rows, columns = entry_places(mesh, size, pattern, self.sources, [nodes for nodes, _ in lagged])
+        scaled = matrices[:, pattern[0], pattern[1]] * mesh.node_widths[:, None]
+        values = entry_values(mesh, size, pattern, scaled, [weights for _, weights in lagged])
+        past = columns < 0
+        earliest = np.full(size, -1)
+        np.minimum.at(earliest, columns[past] % size, columns[past] // size)
+        held = np.arange(earliest.min() * size, 0)
+        held = held[held // size >= earliest[held % size]]
+        if len(held) > _LARGEST_HISTORY or len(held) * count * size > _MOST_ENTRIES:
+            raise np.linalg.LinAlgError("the history is too long")
+        places = rows[past] * len(held) + np.searchsorted(held, columns[past])
+        forcing = np.bincount(places, -values[past], count * size * len(held)).reshape(-1, len(held))
+        try:
+            matrix = csc_array((values[~past], (rows[~past], columns[~past])), shape=(count * size,) * 2)
+            factors = splu(matrix, permc_spec="NATURAL")
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError from error
+        solutions, later = factors.solve(forcing), held + count * size
+        self.work.spent += 6000 + factors.nnz * (1 + len(held) / 100)
+        still_past = later[later < 0]
+        shifts = np.zeros((len(still_past), len(held)))
+        shifts[np.arange(len(still_past)), np.searchsorted(held, still_past)] = 1.0
+        return np.vstack([shifts, solutions[later[later >= 0]]]), solutions, np.divmod(held, size)
+
+    def scaled(self, scale: np.ndarray) -> Variation:
+        """The equation of v/scale."""
+        ratios, trivial = np.append(scale, scale[self.sources]) / scale[:, None], self.trivial
+        return replace(
+            self,
+            coefficients=lambda s: self.coefficients(s) * ratios,
+            trivial=trivial and (lambda s: trivial(s) / scale),
+        )
+
+
+def entry_places(
+    mesh: Mesh, size: int, pattern: tuple[np.ndarray, ...], sources: np.ndarray, lag_nodes: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the entries of v' - A v at the nodes. Columns before the period are negative.
+
+    `pattern` lists the entries of A, and `lag_nodes` the nodes that each delayed value is read from.
+    """
+    first, variables = np.arange(len(mesh.nodes))[:, None] * size, np.arange(size)
+    stencils, now = np.repeat(mesh.stencils, mesh.degree, axis=0), pattern[1] < size
+    rows = [np.repeat(first + variables, mesh.degree + 1), first + pattern[0][now]]
+    columns = [stencils[:, None] * size + variables[:, None], first + pattern[1][now]]
+    for lag, nodes in enumerate(lag_nodes):
+        readers = pattern[0][pattern[1] == size + lag]
+        rows.append(np.repeat(first + readers, mesh.degree + 1))
+        columns.append(np.repeat(nodes * size + sources[lag], len(readers), axis=0))
+    return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
+
+
+def entry_values(
+    mesh: Mesh, size: int, pattern: tuple[np.ndarray, ...], entries: np.ndarray, lag_weights: list[np.ndarray]
+) -> np.ndarray:
+    """The values for `entry_places`, given those of A times the interval's width, as [node, entry of `pattern`]."""
+    slopes = np.repeat(element(mesh.degree).slopes[1:], size, axis=0).reshape(1, -1)
+    values = [np.repeat(slopes, len(mesh), axis=0), -entries[:, pattern[1] < size]]
+    for lag, weights in enumerate(lag_weights):
+        values.append(-entries[:, pattern[1] == size + lag, None] * weights[:, None])
+    return np.concatenate(values, axis=None)
+
+
+def _deflated(factors: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, float]:
+    """The factors across a periodic solution, by Householder reflections, and how far they are from keeping it."""
+    normals = directions / np.sqrt((directions**2).sum(axis=1, keepdims=True))
+    normals[:, 0] += np.where(normals[:, 0] < 0, -1.0, 1.0)
+    normals /= np.sqrt(abs(normals[:, :1]))
+    following = normals[np.arange(1 - len(normals), 1)]
+    factors = factors - (factors @ normals[:, :, None]) * normals[:, None]
+    factors -= following[:, :, None] * (following[:, None] @ factors)
+    along = abs(factors[:, 0, 0])
+    return factors[:, 1:, 1:], float(abs(np.log(along).sum()) + (abs(factors[:, 1:, 0]).max(axis=1) / along).max())
+
+
+def _exponents(factors: np.ndarray, work: Work, *, thorough: bool) -> np.ndarray:
+    """The logarithms of the eigenvalues of a product, which is multiplied out as far as rounding allows."""
+    if factors.shape[1] == 1:
+        return np.array([np.log(abs(factors) + 1e-300).sum() + 1j * np.pi * ((factors < 0).sum() % 2)])
+    product, logarithms, safe = factors, np.zeros(len(factors)), (factors, 0.0)
+    while len(product) > 1:
+        odd = len(product) // 2 * 2
+        product = np.concatenate([product[1::2] @ product[:-1:2], product[odd:]])
+        norms = abs(product).max(axis=(1, 2)) + 1e-300
+        product /= norms[:, None, None]
+        logarithms = np.concatenate([logarithms[1::2] + logarithms[:-1:2], logarithms[odd:]]) + np.log(norms)
+        if np.linalg.cond(product).max() < 1e7 if thorough else logarithms.max() < 18:
+            safe = product, logarithms.sum()
+    if len(safe[0]) > 1 and (thorough or logarithms[0] > 18):
+        work.spent += len(safe[0]) * (2000 + factors.shape[1] ** 3 / 10)
+        return in_order(safe[1] + product_exponents(safe[0]))
+    return in_order(logarithms[0] + np.log(np.linalg.eigvals(product[0]).astype(complex) + 1e-300))

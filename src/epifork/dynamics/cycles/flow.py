@@ -1,0 +1,220 @@
+"""A flow on one face, rewritten in the unknowns that cycles are computed in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from epifork.dynamics.faces import Face
+from epifork.dynamics.setting import Setting
+from epifork.engine.system import Field, System
+from epifork.model.calculus import derivative
+from epifork.model.expr import ONE, ZERO, Expr, build, fold, number, substitute, symbol, total, walk
+
+
+@dataclass(eq=False)
+class Work:
+    """A count of the arithmetic done so far, in units of about one entry of a small matrix factorised."""
+
+    spent: float = 0.0
+
+
+class Barrier(NamedTuple):
+    """A level that a state cannot cross, the side that it is on, and the term of its equation that vanishes there."""
+
+    level: float
+    side: int
+    term: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The unknowns are the face's free states, which fix the others through the conserved totals.
+
+    One that has a barrier is replaced by the logarithm of its distance from it. `value` always means that of the
+    setting's varied parameter, and is idle where there is none. `typical` is a size for each state.
+    """
+
+    setting: Setting
+    face: Face
+    barriers: tuple[Barrier | None, ...]
+    p: np.ndarray
+    typical: np.ndarray
+    work: Work
+
+    @classmethod
+    def around(
+        cls, setting: Setting, face: Face, x: np.ndarray, p: np.ndarray, typical: np.ndarray, work: Work
+    ) -> Flow:
+        """The flow for cycles that pass near the state x."""
+        system = _on_face(setting, face)
+        barriers = tuple(
+            Barrier(0.0, 1, system.states[row])
+            if face.logarithmic[row]
+            else _barrier(system, row, x[row], typical[row])
+            for row in face.inner.rows
+        )
+        return cls(setting, face, barriers, p, typical, work)
+
+    @cached_property
+    def logs(self) -> np.ndarray:
+        return np.array([barrier is not None for barrier in self.barriers])
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        return np.array([barrier[:2] if barrier else (0.0, 1.0) for barrier in self.barriers]).T
+
+    @cached_property
+    def typical_unknowns(self) -> np.ndarray:
+        typical = self.typical[self.face.inner.rows]
+        return np.where(self.logs, np.log(typical), typical)
+
+    def parameters(self, value: float) -> np.ndarray:
+        p = self.p.copy()
+        p[self.setting.varied[:1]] = value
+        return p
+
+    def unknowns(self, x: np.ndarray) -> np.ndarray:
+        """For x as [point, state]."""
+        free = (x[:, self.face.inner.rows] - self._levels[0]) * self._levels[1]
+        with np.errstate(all="ignore"):
+            return np.where(self.logs, np.log(free), free)
+
+    def free_states(self, y: np.ndarray) -> np.ndarray:
+        return self._levels[0] + self._levels[1] * np.where(self.logs, np.exp(np.minimum(y, 700)), y)
+
+    def stretch(self, y: np.ndarray) -> np.ndarray:
+        """The derivative of each free state by its unknown."""
+        return np.where(self.logs, self._levels[1] * np.exp(np.minimum(y, 700)), 1.0)
+
+    def states(self, y: np.ndarray, value: float) -> np.ndarray:
+        """All states as [point, state]."""
+        face = self.face
+        x = self.free_states(y) @ face.inner.basis.T
+        if len(face.pivots):
+            x[:, face.pivots] += face.targets @ self.setting.initial_at(self.parameters(value)[:, None])[:, 0]
+        return x
+
+    @cached_property
+    def _system(self) -> System:
+        return _on_face(self.setting, self.face)
+
+    @cached_property
+    def _varied(self) -> Expr:
+        return self._system.parameters[self.setting.varied[0]] if self.setting.varied else symbol("cycle:idle")
+
+    @cached_property
+    def _delays(self) -> tuple[Expr, ...]:
+        return tuple(dict.fromkeys(lag.args[1] for lag in self._system.lags))
+
+    def delays(self, value: float) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct delays, and their derivatives by the varied parameter."""
+        both = self._system.constants(self._delays_and_slopes, self.parameters(value)[:, None])[:, 0]
+        return both[: len(self._delays)], both[len(self._delays) :]
+
+    @cached_property
+    def _delays_and_slopes(self) -> tuple[Expr, ...]:
+        return (*self._delays, *derivative(self._delays, {self._varied: ONE}))
+
+    def _written_out(self, unknowns: list[Expr]) -> list[Expr]:
+        face, states = self.face, [ZERO] * len(self.face.present)
+        for row, unknown, barrier in zip(face.inner.rows, unknowns, self.barriers, strict=True):
+            states[row] = number(barrier.level) + number(barrier.side) * build("exp", unknown) if barrier else unknown
+        for pivot, weights, targets in zip(face.pivots, face.constraints, face.targets, strict=True):
+            whole = total(number(float(w)) * x for w, x in zip(targets, self.setting.initial_expressions, strict=True))
+            states[pivot] = whole - total(number(float(weights[row])) * states[row] for row in face.inner.rows)
+        return states
+
+    @cached_property
+    def _rewritten(self) -> tuple[Field, np.ndarray]:
+        system, rows = self._system, self.face.inner.rows
+        names = [[symbol(f"cycle:{delay}:{row}") for row in rows] for delay in range(1 + len(self._delays))]
+        now, *earlier = map(self._written_out, names)
+        known = dict(zip(system.states, now, strict=True))
+        for lag, source in zip(system.lags, system.lag_sources, strict=True):
+            known[lag] = earlier[self._delays.index(lag.args[1])][source]
+        rates = [_rate(system, row, barrier) for row, barrier in zip(rows, self.barriers, strict=True)]
+        rates = substitute(rates, known)
+        used = set(walk(rates))
+        lags = [(k, j) for k, lagged in enumerate(names[1:]) for j, name in enumerate(lagged) if name in used]
+        variables = (*names[0], *(names[1 + k][j] for k, j in lags), self._varied)
+        return Field(tuple(rates), variables, system.parameters), np.array(lags, int).reshape(-1, 2).T
+
+    @property
+    def field(self) -> Field:
+        """The unknowns' rates, as a function of the unknowns, their delayed values and the varied parameter."""
+        return self._rewritten[0]
+
+    @property
+    def lags(self) -> np.ndarray:
+        """For each delayed value, which of `delays` it has (first row) and which unknown it is of (second row)."""
+        return self._rewritten[1]
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of the field's Jacobian that can be other than zero, less those for the parameter."""
+        bits = {item: 1 << column for column, item in enumerate(self.field.variables[:-1])}
+
+        def reads(item: Expr, args: list[int]) -> int:
+            mask = bits.get(item, 0)
+            for arg in args:
+                mask |= arg
+            return mask
+
+        rows, columns = np.nonzero(
+            [[bool(mask & bit) for bit in bits.values()] for mask in fold(self.field.outputs, reads)]
+        )
+        return rows, columns
+
+
+def _on_face(setting: Setting, face: Face) -> System:
+    absent = tuple(map(int, np.flatnonzero(~face.present)))
+    return setting.system.restricted(absent) if absent else setting.system
+
+
+def _barrier(system: System, row: int, x: float, typical: float) -> Barrier | None:
+    """Zero if the state's rate vanishes there, else c if the rate has a factor such as x - c. None if x is on it."""
+    state, rate = system.states[row], system.rhs[row]
+    found = []
+    if substitute([rate], {state: ZERO} | {lag: lag for lag in system.lags})[0] is ZERO:
+        found.append((0.0, state))
+    for term in walk([rate]):
+        if term.op in ("add", "sub") and state in term.args:
+            other = term.args[term.args[0] is state]
+            if other.op == "num" and _quotient(rate, term) is not None:
+                found.append((float(-other.value if term.op == "add" else other.value), term))
+    if not found or any(abs(x - level) <= 1e-9 * typical for level, _ in found):
+        return None
+    return Barrier(found[0][0], 1 if x > found[0][0] else -1, found[0][1])
+
+
+def _rate(system: System, row: int, barrier: Barrier | None) -> Expr:
+    """The rate of a state, or of the logarithm that stands for it."""
+    rate = system.rhs[row]
+    if barrier is None:
+        return rate
+    quotient = _quotient(rate, barrier.term) or rate / barrier.term
+    return -quotient if barrier.term.op == "sub" and barrier.term.args[1] is system.states[row] else quotient
+
+
+def _quotient(root: Expr, factor: Expr) -> Expr | None:
+    """root/factor with the factor cancelled, so that it has a value even where the factor underflows."""
+
+    def visit(item: Expr, quotients: list[Expr | None]) -> Expr | None:
+        if item is factor:
+            return ONE
+        found = [quotient for quotient in quotients if quotient is not None]
+        if not found:
+            return None
+        if item.op in ("add", "sub", "neg") and len(found) == len(quotients):
+            return build(item.op, *found)
+        if item.op == "mul" or (item.op == "div" and quotients[0] is not None):
+            return build(item.op, found[0], item.args[quotients[0] is not None])
+        if item.op == "pow" and item.args[1].op == "num" and item.args[1].value >= 1:
+            return found[0] * build("pow", item.args[0], item.args[1] - ONE)
+        return None
+
+    return fold([root], visit)[0]

@@ -1,0 +1,165 @@
+"""Periodic piecewise polynomials on [0, 1], held as their values at the Radau points of each interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+DEGREE = 7
+FEWEST_INTERVALS = 4
+_GRADING = 0.7  # how fast the width of the intervals may grow with distance
+
+
+class Element(NamedTuple):
+    """The Lagrange basis on [0, 1] for the point 0 and the Radau points, of which the last is 1."""
+
+    points: np.ndarray
+    monomials: np.ndarray  # [power of 2s - 1, basis function]
+    slopes: np.ndarray  # [point, basis function]
+    weights: np.ndarray  # of the quadrature on the Radau points
+    error_constant: float  # the largest error in an interval, over the defect at its start
+
+
+@lru_cache
+def element(degree: int) -> Element:
+    radau = legendre.Legendre.basis(degree) - legendre.Legendre.basis(degree - 1)
+    roots = np.concatenate([[-1.0], np.sort(radau.roots().real)[:-1], [1.0]])
+    powers, vandermonde = np.arange(degree + 1), np.vander(roots, increasing=True)
+    monomials = np.linalg.inv(vandermonde)
+    slopes = 2 * (vandermonde[:, :-1] * powers[1:]) @ monomials[1:]
+    weights = ((powers % 2 == 0) / (powers + 1) @ monomials)[1:]
+    constant = abs(radau.integ(lbnd=-1)(roots)).max() / 4
+    return Element((roots + 1) / 2, monomials, slopes - np.diag(slopes.sum(axis=1)), weights, constant)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Values are [node, variable]. The last node is at 1, and so also at 0."""
+
+    edges: np.ndarray
+    degree: int = DEGREE
+
+    @classmethod
+    def uniform(cls, count: int, degree: int = DEGREE) -> Mesh:
+        return cls(np.linspace(0, 1, count + 1), degree)
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        return self.edges[1:] - self.edges[:-1]
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return (self.edges[:-1, None] + self.widths[:, None] * element(self.degree).points[1:]).ravel()
+
+    @cached_property
+    def node_widths(self) -> np.ndarray:
+        return np.repeat(self.widths, self.degree)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.outer(self.widths, element(self.degree).weights).ravel()
+
+    @cached_property
+    def stencils(self) -> np.ndarray:
+        """The nodes of each interval, starting with the last of the interval before."""
+        return np.arange(len(self))[:, None] * self.degree + np.arange(-1, self.degree)
+
+    @cached_property
+    def opposite(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and weights that give the values half a period after each node."""
+        nodes, weights, _ = self.basis(self.nodes + 0.5)
+        return nodes % len(self.nodes), weights[:, None]
+
+    def basis(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each time, its interval's nodes and their weights in the value and in the slope there.
+
+        Nodes are numbered on through later periods, and back through earlier ones.
+        """
+        turns = np.ceil(s) - 1
+        within = s - turns
+        interval = np.searchsorted(self.edges[1:-1], within)
+        widths, monomials = self.widths[interval], element(self.degree).monomials
+        powers = np.vander(2 * (within - self.edges[interval]) / widths - 1, self.degree + 1, increasing=True)
+        slopes = powers[:, :-1] @ (np.arange(2, 2 * self.degree + 1, 2)[:, None] * monomials[1:]) / widths[:, None]
+        nodes = self.stencils[interval] + turns.astype(int)[:, None] * len(self.nodes)
+        return nodes, powers @ monomials, slopes
+
+    def at(self, y: np.ndarray, s: np.ndarray, *, slope: bool = False) -> np.ndarray:
+        nodes, *weights = self.basis(s)
+        values = (weights[slope][:, None] @ (y - y[0])[nodes % len(y)])[:, 0]
+        return values if slope else values + y[0]
+
+    def changes(self, y: np.ndarray) -> np.ndarray:
+        """The slope at each node, from the left, times the width of its interval."""
+        return (element(self.degree).slopes[1:] @ (y - y[0])[self.stencils]).reshape(y.shape)
+
+    def slopes(self, y: np.ndarray) -> np.ndarray:
+        return self.changes(y) / self.node_widths[:, None]
+
+    def errors(self, y: np.ndarray) -> np.ndarray:
+        """Each interval's largest error, from the jump in slope at its start, which is the equations' defect there."""
+        basis = element(self.degree)
+        ends = basis.slopes[:: self.degree] @ (y - y[0])[self.stencils] / self.widths[:, None, None]
+        jumps = ends[:, 0] - ends[np.arange(-1, len(self) - 1), 1]
+        return abs(jumps).max(axis=1) * self.widths * basis.error_constant
+
+    def demand(self, errors: np.ndarray) -> np.ndarray:
+        """How many intervals each should become to bring its error to 1."""
+        return np.maximum(errors ** (1 / (self.degree + 1)), FEWEST_INTERVALS * self.widths)
+
+    def redistributed(self, demand: np.ndarray, most: int, *, symmetric: bool = False) -> Mesh:
+        """A mesh that meets the demand, with widths that change gradually. A symmetric one has two equal halves."""
+        span, middles = (0.5 if symmetric else 1.0), (self.edges[1:] + self.edges[:-1]) / 2
+        grid = np.unique(np.append(self.split(4).edges % span, span))
+        gaps = abs((grid[1:, None] + grid[:-1, None]) / 2 - middles % span)
+        gaps = np.maximum(np.minimum(gaps, span - gaps) - self.widths / 2, 0.0)
+        wanted = (self.widths / demand + _GRADING * gaps).min(axis=1)
+        counts = np.append(0.0, np.cumsum(np.diff(grid) / wanted))
+        count = min(int(np.ceil(counts[-1] - 1e-6)), int(most * span))
+        edges = np.interp(np.linspace(0, counts[-1], count + 1), counts, grid)
+        return Mesh(np.append(edges, edges[1:] + 0.5) if symmetric else edges, self.degree)
+
+    def split(self, parts: np.ndarray | int) -> Mesh:
+        """Each interval cut into that many equal ones."""
+        counts = np.append(0, np.cumsum(np.broadcast_to(parts, len(self))))
+        return Mesh(np.interp(np.arange(counts[-1] + 1), counts, self.edges), self.degree)
+
+    def twice(self) -> Mesh:
+        return Mesh(np.append(self.edges, self.edges[1:] + 1) / 2, self.degree)
+
+    def first_half(self) -> Mesh:
+        return Mesh(np.append(2 * self.edges[self.edges < 0.5 - 1e-9], 1.0), self.degree)
+
+    def starting_at(self, interval: int) -> Mesh:
+        return Mesh(
+            np.append(self.edges[interval:-1], self.edges[: interval + 1] + 1) - self.edges[interval], self.degree
+        )
+
+    def peaks(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time and value of each variable's maximum: a fine sample, then Newton's method on the polynomial."""
+        grid, sampler = _sampler(self.degree)
+        pieces, columns = (y - y[0])[self.stencils], np.arange(y.shape[1])
+        interval, place = np.divmod((sampler @ pieces).reshape(-1, len(columns)).argmax(axis=0), len(grid))
+        coefficients, z = pieces[interval, :, columns] @ element(self.degree).monomials.T, grid[place]
+        powers = np.arange(self.degree + 1)
+        first = coefficients[:, 1:] * powers[1:]
+        second = first[:, 1:] * powers[1:-1]
+        for _ in range(2):
+            terms = z[:, None] ** powers[:-1]
+            move = (first * terms).sum(axis=1) / np.maximum(-(second * terms[:, :-1]).sum(axis=1), 1e-100)
+            z = np.where(abs(move) < 0.1, z + move, z)
+        values = (coefficients * z[:, None] ** powers).sum(axis=1) + y[0]
+        return self.edges[interval] + self.widths[interval] * (z + 1) / 2, values
+
+
+@lru_cache
+def _sampler(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    grid = (np.arange(32) + 0.5) / 16 - 1
+    return grid, np.vander(grid, degree + 1, increasing=True) @ element(degree).monomials

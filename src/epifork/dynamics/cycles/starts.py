@@ -1,0 +1,144 @@
+"""The first cycle of each branch that leaves a bifurcation. None of them relies on a normal form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epifork.dynamics.continuation import Point
+from epifork.dynamics.cycles.collocation import Collocation, solved_near
+from epifork.dynamics.cycles.cycle import Cycle
+from epifork.dynamics.cycles.flow import Flow, Work
+from epifork.dynamics.cycles.mesh import FEWEST_INTERVALS, Mesh
+from epifork.dynamics.detection import Critical
+
+_GENTLE = 0.01  # the share of a first cycle that is not linear
+
+
+class Onset(NamedTuple):
+    """A small cycle x0 + z q + conj(z q) + O(z^2) near a Hopf point, with `amplitude` |z|."""
+
+    value: float
+    period: float
+    amplitude: float
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A bifurcation as the limit of the branch that leaves it. At a Hopf point `cycle` has no amplitude."""
+
+    type: str
+    cycle: Cycle
+    multipliers: np.ndarray
+    multiple: int = 1
+
+
+def hopf_origin(critical: Critical, typical: np.ndarray, work: Work) -> Origin:
+    site, setting = critical.site, critical.track.problem.chart.setting
+    flow, mesh = Flow.around(setting, site.face, site.x, site.p, typical, work), Mesh.uniform(FEWEST_INTERVALS + 2)
+    y, period = np.repeat(flow.unknowns(site.x[None]), len(mesh.nodes), axis=0), 2 * np.pi / critical.exponent.imag
+    roots = site.spectrum()
+    multipliers = np.exp((period * np.delete(roots, abs(roots - critical.exponent).argmin())).real.clip(max=709))
+    multipliers = multipliers * np.exp(1j * period * np.delete(roots, abs(roots - critical.exponent).argmin()).imag)
+    return Origin("hopf", Cycle(flow, mesh, y, period, float(site.p[setting.varied[0]])), multipliers)
+
+
+def from_hopf(critical: Critical, origin: Origin) -> tuple[Point[Cycle], Onset] | None:
+    """A cycle that is small enough to be nearly linear, and large enough for its shift to be measured."""
+    rest, rows = origin.cycle, critical.site.face.inner.rows
+    q = critical.eigenvectors()[0][rows] / rest.flow.stretch(rest.y[0])
+    wave = np.exp(2j * np.pi * rest.mesh.nodes)
+    mode, size, found = (wave[:, None] * q).real, 3e-3, None
+    for _ in range(6):
+        point = _displaced(rest, mode, size)
+        if point is None:
+            if found:
+                break
+            size /= 10
+            continue
+        cycle = point.data
+        deviation = cycle.y - cycle.mesh.weights @ cycle.y
+        first = (cycle.mesh.weights * np.exp(-2j * np.pi * cycle.mesh.nodes)) @ deviation / rest.scale
+        amplitude = float(abs(np.vdot(q / rest.scale, first)) / np.linalg.norm(q / rest.scale) ** 2)
+        found = point, Onset(cycle.value, cycle.period, amplitude)
+        even = abs((deviation - cycle.odd) / rest.scale).max() / abs(deviation / rest.scale).max()
+        shifts = abs(cycle.value - rest.value) / point.units[-1], abs(np.log(cycle.period / rest.period))
+        wanted = min(size * _GENTLE / max(even, np.sqrt(max(shifts)), 1e-9), 0.02)
+        if 0.5 < wanted / size < 3:
+            break
+        size = wanted
+    return found
+
+
+def doubled(cycle: Cycle) -> Cycle:
+    return Cycle(cycle.flow, cycle.mesh.twice(), np.vstack([cycle.y, cycle.y]), 2 * cycle.period, cycle.value)
+
+
+def from_flip(origin: Origin) -> tuple[Point[Cycle] | None, bool]:
+    """The first doubled cycle, and whether its shift grows as the square of its size, as it does unless degenerate."""
+    rest, point = origin.cycle, None
+    problem = Collocation(rest)
+    u = problem.unknowns(rest)
+    kernel = _null_vector(problem, u, np.append(np.zeros(len(u) - 1), 1.0))
+    if kernel is None:
+        return None, False
+    mode = replace(rest, y=kernel[:-2].reshape(rest.y.shape)).odd
+    for size in np.array([1e-2, 2e-3, 4e-4]) * min(1.0, 3 * rest.amplitude):
+        point, nearer = _displaced(rest, mode, size) or point, _displaced(rest, mode, size / 2)
+        if point and nearer:
+            far, near = ((each.data.value - rest.value) / point.units[-1] for each in (point, nearer))
+            if 3.5 * abs(near) < abs(far) < 4.6 * abs(near) and 1e-11 < abs(near) < 1e-4 and far * near > 0:
+                return nearer, True
+    return point, False
+
+
+def from_crossing(point: Point[Cycle]) -> list[Point[Cycle]]:
+    """A cycle on each side of the branch that crosses this one."""
+    assert isinstance(point.problem, Collocation)
+    along = point.tangent / point.units
+    kernel = _null_vector(point.problem, point.u, along)
+    if kernel is None:
+        return []
+    step = 0.02 * kernel / np.linalg.norm(kernel / point.units)
+    sides = [solved_near(point.problem.cycle(point.u + move), direction=move) for move in (step, -step)]
+    return [side for side in sides if side]
+
+
+def from_invasion(cycle: Cycle, part: int) -> Point[Cycle] | None:
+    """A cycle with a trace of the invaders, shaped as the solution of their linearised equations."""
+    old, block = cycle.flow, cycle.flow.face.blocks[part - 1]
+    present = old.face.present.copy()
+    present[block.rows] = True
+    face, mode = old.setting.face(old.setting.closure(present)), cycle.variation(part).mode(1.0)
+    if face is None or mode is None or face.neutral < old.face.neutral:
+        return None
+    flow, base = Flow.around(old.setting, face, cycle.state, old.p, old.typical, old.work), cycle.on(mode[0])
+    shape = abs(mode[1]) / abs(mode[1] / old.typical[block.rows]).max()
+    arriving = ~old.face.present[face.inner.rows]
+    for size in (1e-4, 1e-6, 1e-2):
+        x = base.states_at(base.mesh.nodes)
+        x[:, face.present & ~old.face.present] = size**2 * old.typical[face.present & ~old.face.present]
+        x[:, block.rows] = size * shape
+        y = np.where(arriving, flow.unknowns(x), base.within(flow).y)
+        direction = np.append(np.tile(arriving, len(y)), (0.0, 0.0))
+        point = solved_near(Cycle(flow, base.mesh, y, cycle.period, cycle.value), direction=direction)
+        if point and abs(point.data.value - cycle.value) < 1e-3 * point.units[-1]:
+            return point
+    return None
+
+
+def _displaced(rest: Cycle, mode: np.ndarray, size: float) -> Point[Cycle] | None:
+    """The cycle that differs from `rest` by this much of the mode, with its tangent pointing away."""
+    move = mode * (size / np.sqrt(np.mean((mode / rest.scale) ** 2)))
+    return solved_near(replace(rest, y=rest.y + move), direction=np.append(move, (0.0, 0.0)))
+
+
+def _null_vector(problem: Collocation, u: np.ndarray, border: np.ndarray) -> np.ndarray | None:
+    """One step of inverse iteration on the bordered Jacobian, which is all but singular where branches meet."""
+    units, right = problem.units(u), np.random.RandomState(0).randn(len(u), 1)
+    try:
+        return problem.solve(problem.evaluate(u)[1], units, border, right)[:, 0] * units
+    except np.linalg.LinAlgError:
+        return None
