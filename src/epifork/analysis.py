@@ -43,7 +43,8 @@ class Analysis(Shown):
         until = _settling_time(self)
         for _ in range(6):
             try:
-                return simulate(self.model, math.ceil(until) if self.model.discrete else until, tolerance=1e-8)
+                span = (math.ceil(until), 1) if self.model.discrete else (until, until / 4000)
+                return simulate(self.model, *span, tolerance=1e-8)
             except ComputationError:
                 until /= 3  # show it on its way to diverging
         return None

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from epifork.dynamics.cycles.settling import settled_cycle
 from epifork.dynamics.exploration import Progress
 from epifork.dynamics.results import Diagram, Solution
 from epifork.dynamics.site import solution_of
 from epifork.dynamics.survey import Survey
 from epifork.epidemic.backward import backward_parameters, with_fold_thresholds
 from epifork.epidemic.critical import critical_values
+from epifork.epidemic.disease_free import is_cycle
 from epifork.epidemic.sensitivity import Indices, endemic_indices, r0_indices
 from epifork.epidemic.setting import setting_of
 from epifork.epidemic.threshold import Threshold
@@ -90,7 +92,9 @@ class Reproduction(Shown):
 
     @cached_property
     def disease_free(self) -> Solution:
-        return solution_of(self._study.setting, self._study.threshold.site)
+        setting, site = self._study.setting, self._study.threshold.site
+        cycle = settled_cycle(setting, site.x, site.p) if is_cycle(setting, site) else None
+        return solution_of(setting, site) if cycle is None else cycle.solution()
 
     @property
     def peak(self) -> float | None:
@@ -106,6 +110,8 @@ class Reproduction(Shown):
     def critical(self) -> Mapping[str, float | None]:
         """The nearest value of the same sign at which R0 = 1, or None. A large model lists its most telling parameters."""
         most = max(10, _CRITICAL_WORK // len(self.model.compartments) ** 2)
+        if is_cycle(self._study.setting, self._study.threshold.site):
+            most = 2  # each value tried needs a cycle of its own
         return critical_values(self._study.threshold, list(self.indices)[:most])
 
     @cached_property

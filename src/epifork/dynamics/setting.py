@@ -77,10 +77,6 @@ class Setting:
             return np.repeat(self.initial[:, None], p.shape[1], axis=1)
         return self.system.constants(self.initial_expressions, p)
 
-    @property
-    def _initial_expressions(self) -> tuple[Expr, ...]:
-        return self.initial_expressions
-
     @cached_property
     def _fixed_values(self) -> dict[str, float]:
         return {name: value for name, value in self.model.values if name not in [span.name for span in self.ranges]}

@@ -79,6 +79,9 @@ class Site:
         else:
             exponents = self._gathered([part.exponents for part in self.parts])
         exponents = exponents[np.isfinite(exponents)]
+        if (longest := self.linear.delays.max()) and abs(exponents.imag).max(initial=0.0) * longest > 6:
+            # The chain of ever faster roots goes on past the last one found, so what lies left of it has gaps.
+            exponents = exponents[exponents.real >= min(exponents[exponents.imag.argmax()].real, -1 / longest)]
         if not self.kind.discrete:
             return exponents
         multipliers = np.where(exponents.real < -690, 0.0, np.exp(exponents.real.clip(max=709) + 1j * exponents.imag))

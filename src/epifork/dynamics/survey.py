@@ -8,10 +8,13 @@ import numpy as np
 
 from epifork.dynamics.critical_delays import critical_delays, pure_lags
 from epifork.dynamics.curves import plane
+from epifork.dynamics.cycles.cycle import Cycle
+from epifork.dynamics.cycles.families import CycleFamilies, follow_cycles
+from epifork.dynamics.cycles.nearby import distinct, own_cycles
 from epifork.dynamics.exploration import Exploration, Progress
 from epifork.dynamics.landmarks import negative_stretch, transitions
 from epifork.dynamics.points import bifurcation_of
-from epifork.dynamics.results import CriticalDelays, Diagram, Solution, Solutions
+from epifork.dynamics.results import CriticalDelays, Diagram, Solutions
 from epifork.dynamics.search import has_shorter_period, repeating, search, settle
 from epifork.dynamics.second_opinion import checked
 from epifork.dynamics.setting import Setting
@@ -26,6 +29,7 @@ class Survey:
 
     def __init__(self, setting: Setting, ranges: tuple[Range, ...], progress: Progress) -> None:
         self.setting, self.ranges, self.progress = setting, ranges, progress
+        self._cycle_notices: list[Notice] = []
 
     @cached_property
     def _searched(self) -> list[Site]:
@@ -48,23 +52,43 @@ class Survey:
         return Exploration(self.setting.over(self.ranges), self.progress).run(self._searched)
 
     @cached_property
-    def sites(self) -> list[Site]:
-        setting, sites = self.setting, list(self._searched)
+    def _own_value(self) -> float | None:
+        """The varied parameter's own value, if branches pass through it."""
+        if len(self.ranges) != 1:
+            return None
         try:
-            tracks = self._exploration.tracks if len(self.ranges) == 1 else []
+            span = self._exploration.span
         except Undefined:  # the diagram says why
-            tracks = []
-        for track in tracks:
-            for near in track.sites_at(setting.model.parameters[self.ranges[0].name]):
-                if face := setting.face_of(near.x):
-                    self._add(sites, settle(setting, near.kind, face, near.x, setting.p))
+            return None
+        value = self.setting.model.parameters[span.name]
+        return value if span.low <= value <= span.high else None
+
+    @cached_property
+    def sites(self) -> list[Site]:
+        setting, sites, value = self.setting, list(self._searched), self._own_value
+        for near in (
+            () if value is None else (site for track in self._exploration.tracks for site in track.sites_at(value))
+        ):
+            if face := setting.face_of(near.x):
+                self._add(sites, settle(setting, near.kind, face, near.x, setting.p))
         invaded = [site.x[list(setting.invaders)].any() for site in sites]
         return [sites[at] for at in np.lexsort(([site.kind.multiple for site in sites], invaded))]
 
     @cached_property
+    def _own_cycles(self) -> list[Cycle]:
+        return own_cycles(self.setting, self.sites)
+
+    @cached_property
+    def _families(self) -> CycleFamilies:
+        self.progress("following cycles")
+        return follow_cycles(self._exploration, self._cycle_notices, self._own_cycles)
+
+    @cached_property
     def solutions(self) -> Solutions:
-        found: list[Solution] = [solution_of(self.setting, site) for site in self.sites]
-        return Solutions(self.setting.model, tuple(found), _once(self.setting.notices))
+        followed = [] if self._own_value is None else self._families.cycles_at(self._own_value)
+        found = [solution_of(self.setting, site) for site in self.sites]
+        found += [cycle.solution() for cycle in distinct([*followed, *self._own_cycles])]
+        return Solutions(self.setting.model, tuple(found), _once(self.setting.notices + self._cycle_notices))
 
     @cached_property
     def critical_delays(self) -> tuple[CriticalDelays, ...]:
@@ -81,11 +105,11 @@ class Survey:
         exploration = self._exploration
         notices = exploration.setting.notices + exploration.notices
         self.progress("computing normal forms")
-        criticals = exploration.criticals
-        points = [checked(critical, bifurcation_of(critical), lambda _: None, notices) for critical in criticals]
-        branches = [track.branch() for track in exploration.tracks] + list(
-            filter(None, map(negative_stretch, criticals))
-        )
+        criticals, cycles = exploration.criticals, self._families
+        points = [checked(critical, bifurcation_of(critical), cycles.onset, notices) for critical in criticals]
+        points = sorted([*points, *cycles.points], key=lambda point: tuple(point.at.values()))
+        branches = [track.branch() for track in exploration.tracks]
+        branches += [*cycles.branches, *filter(None, map(negative_stretch, criticals))]
         return Diagram(
             model,
             self.ranges,
@@ -93,7 +117,7 @@ class Survey:
             tuple(branches),
             transitions=tuple(place for track in exploration.tracks for place in transitions(track)),
             critical_delays=self.critical_delays,
-            warnings=_once(notices),
+            warnings=_once(notices + self._cycle_notices),
         )
 
 

@@ -53,7 +53,8 @@ def backward_parameters(threshold: Threshold, critical: Mapping[str, float | Non
     backward = set()
     for group in attracting_at(setting, p, threshold.site):
         blocks = [1 + at for at, block in enumerate(group.face.blocks) if np.isin(block.rows, setting.invaders).any()]
-        for column, x in zip(group.columns, group.x, strict=True) if blocks and not group.face.neutral else ():
+        isolated = not group.face.neutral and group.kind.discrete == setting.kind.discrete  # a cycle has its phase
+        for column, x in zip(group.columns, group.x, strict=True) if blocks and isolated else ():
             site = Site(group.kind, group.face, x, p[:, column])
             centre = Centre(site, max(blocks, key=lambda part: site.parts[part].leading[0].real), 0j)
             unsigned = (abs(centre.q), 0j)

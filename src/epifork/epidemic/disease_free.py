@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epifork.dynamics.cycles.settling import settled_cycle
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
 from epifork.dynamics.linear import Coordinates, Linearisation
@@ -15,7 +16,9 @@ from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
 from epifork.engine.integrator import magnitudes
+from epifork.engine.schedule import Clock
 from epifork.model.errors import Undefined
+from epifork.model.expr import ZERO, number
 
 _LONGEST_REPEAT = 32
 
@@ -46,6 +49,8 @@ def attracting(setting: Setting) -> Site:
         return min(stable, key=lambda site: abs(site.x - late).max())
     if not stable or setting.label(stable[0].x) == "extinct":
         stable = [site] if (site := repeating(setting, resting, p)) else stable
+    if not stable and (site := on_cycle(setting, resting, p)):
+        return site
     if stable:
         return stable[0]
     if any(setting.label(site.x) != "extinct" for site in sites):
@@ -53,6 +58,22 @@ def attracting(setting: Setting) -> Site:
     else:
         reason = "there is no disease-free solution with non-negative compartments"
     raise Undefined("no-disease-free-state", f"R0 is undefined: at these values {reason}.")
+
+
+def on_cycle(setting: Setting, x: np.ndarray, p: np.ndarray) -> Site | None:
+    """The limit cycle that x settles on, as a fixed point of the flow over its period."""
+    cycle = None if setting.kind.discrete else settled_cycle(setting, x, p)
+    if cycle is None:
+        return None
+    if setting.system.lags:
+        message = "R0 is not available: without the infection, this model with delays settles on a limit cycle."
+        raise Undefined("not-supported", message)
+    kind = Returns(setting.system, Clock(setting.system, number(float(cycle.period)), ZERO), setting.invaders)
+    return Site(kind, cycle.flow.face, cycle.state, p)
+
+
+def is_cycle(setting: Setting, site: Site) -> bool:
+    return site.kind.discrete and not setting.kind.discrete
 
 
 def attracting_at(setting: Setting, p: np.ndarray, near: Site | None = None) -> Iterator[Group]:
@@ -72,7 +93,12 @@ def attracting_at(setting: Setting, p: np.ndarray, near: Site | None = None) -> 
             if good.any():
                 yield Group(kind, face, columns[good], x[good])
 
-    if near is not None:
+    if near is not None and is_cycle(setting, near):
+        for column in np.flatnonzero(open_columns):
+            if site := on_cycle(setting, near.x, p[:, column]):
+                open_columns[column] = False
+                yield Group(site.kind, site.face, np.array([column]), site.x[None])
+    elif near is not None:
         like = replace(kind, repeats=near.kind.multiple) if isinstance(kind, Returns) else kind
         yield from attempt(like, near.face, np.tile(near.x, (p.shape[1], 1)))
     faces = setting.faces(invaded=False)[::-1]

@@ -10,6 +10,7 @@ from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
 from epifork.engine.integrator import magnitudes
+from epifork.epidemic.disease_free import is_cycle
 from epifork.epidemic.threshold import Threshold
 
 Indices = dict[str, float | None]
@@ -50,7 +51,8 @@ def _indices(setting: Setting, quantity: Callable[[np.ndarray], np.ndarray], noi
 
 def r0_indices(threshold: Threshold) -> Indices:
     """The disease-free solution is solved for again at each changed value, so its movement counts."""
-    return _indices(threshold.setting, threshold.values_at, threshold.site.kind.noise)
+    setting, site = threshold.setting, threshold.site
+    return _indices(setting, threshold.values_at, 1e-8 if is_cycle(setting, site) else site.kind.noise)
 
 
 def endemic_indices(setting: Setting, site: Site) -> Indices:

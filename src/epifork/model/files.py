@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Sequence
 from importlib import import_module, resources
@@ -46,7 +47,20 @@ def source_text(source: str | os.PathLike[str]) -> str:
     if suffix in (".xml", ".sbml") or data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<?xml", b"<sbml")):
         return import_module("epifork.model.sbml").read_sbml(data)
     text = decode(data)
+    if suffix == ".json":
+        return _saved_model(text, name)
     return import_module("epifork.model.xpp").read_xpp(text) if suffix == ".ode" else text
+
+
+def _saved_model(text: str, name: str) -> str:
+    """The model that a JSON result was computed from."""
+    try:
+        result = json.loads(text)
+    except (ValueError, RecursionError):
+        result = None
+    if not isinstance(result, dict) or not isinstance(result.get("model"), str):
+        raise ModelError(f"'{shown(name, 200)}' is not a result of 'epifork analyze --json'. Name a model file.")
+    return result["model"]
 
 
 def _read(name: str) -> bytes:

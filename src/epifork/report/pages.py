@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import re
 import unicodedata
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,9 +13,10 @@ from typing import TYPE_CHECKING
 import jinja2
 from markupsafe import Markup, escape
 
-from epifork.report.blocks import Figure, Line, Math, Section, printable
+from epifork.model.model import Model
+from epifork.report.blocks import Figure, Line, Math, Section, name, printable
 from epifork.report.outline import outline
-from epifork.report.typeset import GREEK
+from epifork.report.typeset import GREEK, latex_name
 
 if TYPE_CHECKING:
     from epifork.analysis import Analysis
@@ -40,19 +42,36 @@ def report_files(analysis: Analysis, path: Path) -> dict[Path, bytes]:
 
     figures = [(place, Figure(caption, draw)) for place, caption, draw in overview(analysis)]
     sections, title = outline(analysis, full=True, figures=figures), analysis.model.title or _UNTITLED
+    symbols = _symbols(analysis.model)
     if path.suffix.lower() == ".html":
-        return {path: _html().get_template("report.html").render(title=title, sections=sections).encode()}
+        return {
+            path: _html().get_template("report.html").render(title=title, sections=sections, symbols=symbols).encode()
+        }
     stem = re.sub(r"[^\w-]", "-", path.stem)  # spaces and TeX's own signs cannot stand in a file's name
     names = {figure: f"{stem}-figure-{count}.pdf" for count, (_, figure) in enumerate(figures, 1)}
-    body = _latex().get_template("body.tex").render(sections=sections, names=names)
+    body = _latex().get_template("body.tex").render(sections=sections, names=names, symbols=symbols)
     foreign = {unicodedata.name(sign, "?").split()[0] for sign in _latex_text(title) + body if ord(sign) > 0x17F}
     cjk = foreign & {"CJK", "HIRAGANA", "KATAKANA", "IDEOGRAPHIC", "FULLWIDTH"}
     source = _latex().get_template("report.tex").render(title=title, body=body, cjk=cjk, other=foreign - cjk)
-    return {path: source.encode()} | {path.with_name(name): figure.draw("pdf") for figure, name in names.items()}
+    return {path: source.encode()} | {path.with_name(file): figure.draw("pdf") for figure, file in names.items()}
 
 
-def html_fragment(sections: list[Section]) -> str:
-    return _html().get_template("fragment.html").render(sections=sections)
+def html_fragment(model: Model, sections: list[Section]) -> str:
+    return _html().get_template("fragment.html").render(sections=sections, symbols=_symbols(model))
+
+
+def _symbols(model: Model) -> frozenset[str]:
+    """The names that are set as mathematics even inside a sentence. Single letters could be words."""
+    names = ("R0", *model.parameters, *model.compartments)
+    return frozenset(word for word in names if len(word) > 1 and re.search(r"\\(?!mathrm)|\d", latex_name(word)))
+
+
+def _with_symbols(context: jinja2.runtime.Context, line: Line | str) -> Iterator[str | Math]:
+    for part in [line] if isinstance(line, str) else line:
+        if isinstance(part, str):
+            yield from (name(word) if word in context["symbols"] else word for word in re.split(r"(\w+)", part))
+        else:
+            yield part
 
 
 def _environment(**syntax: str | bool) -> jinja2.Environment:
@@ -75,13 +94,16 @@ def _mathml(math: Math, display: bool = False) -> Markup:
     """The LaTeX holds only names and numbers, never free text."""
     from latex2mathml.converter import convert
 
-    markup = convert(math.make_latex().replace("<", r"\lt ").replace(">", r"\gt "))
+    markup = convert(math.make_latex().replace("<", r"\lt ").replace(">", r"\gt ").replace("'", r"{\prime}"))
     opening = f'<math displaystyle="{str(display).lower()}" aria-label="{escape(printable(math.plain))}">'
     return Markup(opening + markup[markup.index(">") + 1 :])
 
 
-def _html_line(line: Line) -> Markup:
-    return Markup().join(printable(part) if isinstance(part, str) else _mathml(part) for part in line)
+@jinja2.pass_context
+def _html_line(context: jinja2.runtime.Context, line: Line | str) -> Markup:
+    return Markup().join(
+        printable(part) if isinstance(part, str) else _mathml(part) for part in _with_symbols(context, line)
+    )
 
 
 def _image(figure: Figure) -> str:
@@ -116,5 +138,7 @@ def _latex_math(math: Math) -> str:
     return re.sub(r"[^\x00-\x7f]+", lambda match: rf"\text{{{_latex_text(match[0])}}}", math.make_latex())
 
 
-def _latex_line(line: Line) -> str:
+@jinja2.pass_context
+def _latex_line(context: jinja2.runtime.Context, line: Line | str) -> str:
+    line = list(_with_symbols(context, line))
     return "".join(_latex_text(part) if isinstance(part, str) else f"${_latex_math(part)}$" for part in line)

@@ -263,7 +263,12 @@ def _latex_normal_form(text: str, symbol: str) -> str:
     head, found, tail = text.partition(f"{symbol} =") if text.startswith(f"{symbol} =") else ("", "", text)
     tail = re.sub(rf"\({re.escape(symbol)} ", "(@ ", tail)
     tail = re.sub(r"(\d)e([-+]\d+)", lambda match: rf"{match[1]} \times 10^{{{int(match[2])}}}", tail)
-    tail = tail.replace("*", r"\,").replace("exp", r"\exp").replace("@", latex_name(symbol))
+    tail = (
+        tail.replace("*", r"\,")
+        .replace("exp", r"\exp")
+        .replace("|z|", r"\left|z\right|")
+        .replace("@", latex_name(symbol))
+    )
     return head + (f"{latex_name(symbol)} =" if found else "") + tail
 
 
