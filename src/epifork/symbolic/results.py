@@ -8,6 +8,7 @@ from typing import Any
 
 # In the order of a report.
 TOPICS = ("disease-free", "r0", "endemic", "stability", "thresholds", "bifurcation", "non-negativity", "sensitivity")
+PROOF = "the proof"  # the name of its task
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,128 @@
+"""Runs the symbolic work in a process of its own, which can be ended whatever SymPy is doing."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+import weakref
+from types import TracebackType
+from typing import IO, Self
+
+from epifork.model.errors import ModelError
+from epifork.model.model import Model
+from epifork.symbolic.results import Formulas, Numbers, Proof
+
+GREETING = b"epifork results\n"  # marks where messages begin, since start-up hooks may print
+_LONGEST = 1e6  # seconds; longer waits overflow on some systems
+
+
+def start(model: Model, seconds: float = 5.0) -> Pending:
+    """Begin the symbolic work on a model, to end within `seconds` from now. With 0, nothing is begun."""
+    if math.isnan(seconds) or seconds < 0:
+        raise ModelError(f"The time for formulas must be 0 or more seconds, not {seconds:g}.")
+    return Pending(model, min(seconds, _LONGEST))
+
+
+class Pending:
+    """Symbolic work under way. Use it in a `with` block, so that its process ends whatever happens."""
+
+    def __init__(self, model: Model, seconds: float) -> None:
+        self.model, self.seconds = model, seconds
+        self.deadline = time.monotonic() + seconds
+        self.messages: list[bytes] = []
+        self.process: subprocess.Popen[bytes] | None = None
+        self.trouble = ""
+        if seconds == 0:
+            return
+        try:
+            self.process = _launch()
+        except OSError as failure:
+            self.trouble = f"their process could not be started ({failure})"
+            return
+        request = pickle.dumps((model, seconds))
+        self.reader = threading.Thread(target=_converse, args=(self.process, request, self.messages), daemon=True)
+        timer = threading.Timer(seconds, self.process.kill)
+        timer.daemon = True
+        self._end = weakref.finalize(self, _end, self.process, self.reader, timer)
+        self.reader.start()
+        timer.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self.process is not None:
+            self._end()
+
+    def finish(self, numbers: Numbers) -> Formulas:
+        """Wait for what is left of the budget, and return the formulas that agree with the numbers."""
+        if self.process is None:
+            reason = self.trouble or "no time was allowed for them"
+            return Formulas(
+                notes=(f"Formulas and proofs are left out, because {reason}.",),
+                proof=Proof(reason=f"No proof was tried, because {reason}."),
+            )
+        try:
+            from epifork.symbolic.gather import gather  # SymPy loads here, while the other process works
+
+            while self.reader.is_alive() and (left := self.deadline - time.monotonic()) > 0:
+                self.reader.join(min(left, 0.1))  # short waits, so that Ctrl-C is heard on Windows
+            early = time.monotonic() < self.deadline
+        finally:
+            self.close()
+        crashed = early and self.process.returncode > 0
+        cause = "the symbolic process failed" if crashed else f"the time allowed, {self.seconds:g} s, ran out"
+        return gather(self.model, numbers, [pickle.loads(message) for message in self.messages], cause)
+
+
+def _launch() -> subprocess.Popen[bytes]:
+    if not sys.executable or getattr(sys, "frozen", False):
+        raise OSError("there is no Python interpreter to run")
+    # -P and this path give the process the caller's libraries, and none of the files in the working folder.
+    path = os.pathsep.join(entry for entry in sys.path if entry and os.path.abspath(entry) != os.getcwd())
+    home = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+    settings = {"PYTHONPATH": path + os.pathsep + home, "PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "epifork.symbolic.worker"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | settings,
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+
+
+def _converse(process: subprocess.Popen[bytes], request: bytes, messages: list[bytes]) -> None:
+    """Standard input stays open afterwards: its closing tells the process that its parent has gone."""
+    source: IO[bytes] = process.stdout  # type: ignore[assignment]
+    sink: IO[bytes] = process.stdin  # type: ignore[assignment]
+    with contextlib.suppress(OSError, ValueError):
+        sink.write(request)
+        sink.flush()
+        if not any(line.endswith(GREETING) for line in iter(source.readline, b"")):
+            return
+        while len(header := source.read(8)) == 8:
+            length = int.from_bytes(header, "little")
+            if len(message := source.read(length)) == length:
+                messages.append(message)
+
+
+def _end(process: subprocess.Popen[bytes], reader: threading.Thread, timer: threading.Timer) -> None:
+    timer.cancel()
+    process.kill()
+    process.wait()
+    for pipe in (process.stdin, process.stdout):
+        with contextlib.suppress(OSError):
+            pipe.close()  # type: ignore[union-attr]
+        reader.join(2)

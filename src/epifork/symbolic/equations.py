@@ -1,0 +1,245 @@
+"""A model as the symbolic work sees it: definitions written out, delayed values named, conserved totals found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from epifork.model.calculus import derivative
+from epifork.model.expr import ONE, ZERO, Expr, exact, fold, node, number, substitute, symbol, walk
+from epifork.model.model import Model
+from epifork.model.names import loose
+from epifork.model.totals import conserved_totals
+from epifork.symbolic.algebra import NoClosedForm, neat, size, tidy
+from epifork.symbolic.convert import all_to_sympy, formula_text, from_sympy, to_sympy, value_of
+from epifork.symbolic.results import Formula
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Formulas that stand or fall together. `check` names how to test them, and `data` is what that test needs.
+
+    `given` defines, in order, the symbols that they use besides the parameters and each other.
+    """
+
+    check: str
+    formulas: tuple[Formula, ...]
+    given: Mapping[str, Any] = field(default_factory=dict)
+    data: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Total:
+    """A conserved sum. `level` stands for it in formulas, `amount` is its initial value, and it gives `pivot`."""
+
+    form: Any
+    level: Any
+    amount: Any
+    pivot: Any
+
+
+def formula(topic: str, label: str, name: Any, expression: Any, **more: Any) -> Formula:
+    expression = sp.ImmutableMatrix(expression) if isinstance(expression, sp.MatrixBase) else expression
+    return Formula(topic, label, str(name), expression, formula_text(expression), **more)
+
+
+class Equations:
+    """`rhs` holds graphs in which the value of X after the k-th delay is the symbol `X@k`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.states = [sp.Symbol(name) for name in model.compartments]
+        self.infected = [state for state in self.states if state.name in model.infected]
+        self.uninfected = [state for state in self.states if state not in self.infected]
+        self.values = model.parameters
+        self.exact = {sp.Symbol(name): sp.Rational(exact(value)) for name, value in model.values}
+        self.taken = {loose(name) for name in (*model.compartments, *self.values, *dict(model.definitions), "t")}
+        self.names: dict[str, Any] = {}
+        self.constants: dict[str, Any] = {}
+        written = model.expand(model.equations)
+        lags = [item for item in walk(written) if item.op == "lag"]
+        self.delays = list(dict.fromkeys(lag.args[1] for lag in lags))
+        self.lags = {lag: symbol(f"{lag.args[0].value}@{self.delays.index(lag.args[1])}") for lag in lags}
+        self.rhs = dict(zip(self.states, substitute(written, self.lags), strict=True))
+        self.jumps = [
+            {
+                state: model.expand([dict(pulse.assignments).get(state.name, symbol(state.name))])[0]
+                for state in self.states
+            }
+            for pulse in model.pulses
+        ]
+        changes = [self.changes(self.rhs) if model.discrete else self.rhs, *map(self.changes, self.jumps)]
+        rows = [list(change.values()) for change in changes]
+        weights = conserved_totals(rows, self.values)
+        self.totals_depend_on_values = len(weights) > len(conserved_totals(rows, {}))
+        self.totals = self.named_totals(weights, self.states, self.initial, [])
+        self.eliminated = solved_totals(self.totals)
+        self.kept = [state for state in self.states if state not in self.eliminated]
+
+    @staticmethod
+    def changes(new: Mapping[Any, Expr]) -> dict[Any, Expr]:
+        return {state: value - symbol(state.name) for state, value in new.items()}
+
+    def fresh(self, *wishes: str) -> Any:
+        """A symbol with the first of these names that the model does not use. The same wish gives the same symbol."""
+        if wishes[0] not in self.names:
+            options = [*wishes, *(f"{wishes[0]}_{count}" for count in range(1, len(self.taken) + 2))]
+            name = next(name for name in options if loose(name) not in self.taken)
+            self.taken.add(loose(name))
+            self.names[wishes[0]] = sp.Symbol(name)
+        return self.names[wishes[0]]
+
+    @cached_property
+    def initial(self) -> dict[Any, Any]:
+        """The initial state, exactly, in terms of the parameters."""
+        known = dict.fromkeys([*self.states, sp.Symbol("t")], sp.S.Zero)
+        for name, value in self.model.initial:
+            known[sp.Symbol(name)] = sp.S(to_sympy(self.model.expand([value])[0]).xreplace(known))
+        return {state: known[state] for state in self.states}
+
+    @cached_property
+    def definitions(self) -> dict[Any, Any]:
+        """From what each definition stands for to its name."""
+        names = [name for name, _ in self.model.definitions]
+        return dict(zip(all_to_sympy(self.model.expand(map(symbol, names))), map(sp.Symbol, names), strict=True))
+
+    def named_totals(
+        self, weights: Iterable[Sequence[Any]], states: list[Any], start: Mapping[Any, Any], known: list[Total]
+    ) -> list[Total]:
+        """Those of the totals that are independent of the known ones, each solved for its last uninfected state."""
+        found: list[Total] = []
+        for row in weights:
+            form = sp.Add(*(sp.Rational(weight) * state for weight, state in zip(row, states, strict=True)))
+            rest = sp.expand(form.xreplace(solved_totals(known + found)))
+            pivots = [state for state in (*self.infected, *self.uninfected) if state in states and rest.has(state)]
+            if pivots:
+                amount = form.xreplace(start)
+                found.append(Total(form, self._level(form, amount), amount, pivots[-1]))
+        return found
+
+    def _level(self, form: Any, amount: Any) -> Any:
+        if amount.free_symbols or amount == 0 or (amount == 1 and form not in self.definitions):
+            return amount
+        level = self.definitions.get(form)
+        if level is None:
+            wish = (
+                f"{form}_start" if form.is_Symbol else "N" if "N" not in self.names else f"N{len(self.constants) + 1}"
+            )
+            level = self.fresh(wish, "N_total")
+        self.constants[level.name], self.values[level.name] = amount, float(amount)
+        return level
+
+    def present(self, roots: Iterable[Expr]) -> list[Expr]:
+        """At a steady state, where delayed values are the present ones."""
+        return substitute(roots, {name: lag.args[0] for lag, name in self.lags.items()})
+
+    def without_infection(self, roots: Iterable[Expr]) -> list[Expr]:
+        """With the infected at zero. S*I/N vanishes even where N does."""
+        zeros = {symbol(state.name): ZERO for state in self.infected}
+        zeros |= {name: ZERO for lag, name in self.lags.items() if lag.args[0] in zeros}
+        return fold(substitute(roots, zeros), _zero_powers)
+
+    @cached_property
+    def steady(self) -> dict[Any, Expr]:
+        """What vanishes at an equilibrium or a fixed point."""
+        change = self.changes(self.rhs) if self.model.discrete else self.rhs
+        return dict(zip(self.states, self.present(change.values()), strict=True))
+
+    def direction(self, state: Any, suffix: str = "") -> dict[Expr, Expr]:
+        """A unit step in one compartment that keeps the totals."""
+        steps = {state: sp.S.One} | {other: value.diff(state) for other, value in self.eliminated.items()}
+        return {symbol(other.name + suffix): from_sympy(step) for other, step in steps.items()}
+
+    def slopes(self, roots: Sequence[Expr], directions: Sequence[Mapping[Expr, Expr]], *, free: bool = False) -> Any:
+        """The matrix of derivatives at a steady state; if `free`, at one without infection."""
+        entries = self.present(item for direction in directions for item in derivative(roots, direction))
+        entries = all_to_sympy(self.without_infection(entries) if free else entries)
+        return sp.Matrix(len(directions), len(roots), entries).T
+
+    def infected_slopes(self, roots: Iterable[Expr], suffix: str = "") -> Any:
+        """Derivatives with respect to the infected, where there are none."""
+        return self.slopes(list(roots), [{symbol(state.name + suffix): ONE} for state in self.infected], free=True)
+
+    def at_values(self, roots: Iterable[Expr]) -> list[Expr]:
+        """With each parameter and constant replaced by its exact value."""
+        known = {symbol(name): number(value) for name, value in self.model.values}
+        amounts = substitute(map(from_sympy, self.constants.values()), known)
+        return substitute(roots, known | dict(zip(map(symbol, self.constants), amounts, strict=True)))
+
+    def written_out(self, expression: Any) -> Any:
+        """With only parameters and numbers."""
+        return expression.xreplace({sp.Symbol(name): amount for name, amount in self.constants.items()})
+
+    def settled(self, expression: Any) -> Any:
+        """With each `if` that the values decide replaced by its branch in force."""
+
+        def branch(*pieces: Any) -> Any:
+            for value, test in pieces:
+                holds = (
+                    value_of(test, self.values) if all(str(name) in self.values for name in test.free_symbols) else None
+                )
+                if holds != 0:
+                    return value if holds == 1 else sp.Piecewise(*pieces)
+            raise NoClosedForm("no branch of an if applies")
+
+        return expression.replace(sp.Piecewise, branch) if expression.has(sp.Piecewise) else expression
+
+    def tidy(self, expression: Any) -> Any:
+        return tidy(expression, self.values)
+
+    def neat(self, expression: Any) -> Any:
+        if isinstance(expression, sp.MatrixBase):
+            return expression.applyfunc(self.neat)
+        return neat(expression, self.values)
+
+    @cached_property
+    def abbreviations(self) -> dict[Any, Any]:
+        """The user's names for sums and products of parameters."""
+        parameters = set(self.exact)
+        return {
+            body: name for body, name in self.definitions.items() if size(body) > 1 and body.free_symbols <= parameters
+        }
+
+    def finding(
+        self, check: str, formulas: Iterable[Formula], given: Mapping[Any, Any] | None = None, **data: Any
+    ) -> Finding:
+        named = {name.name: body for body, name in self.abbreviations.items()}
+        further = {str(name): value for name, value in (given or {}).items()}
+        return Finding(check, tuple(formulas), self.constants | named | further, data)
+
+    @cached_property
+    def written_sums(self) -> dict[Any, Any]:
+        """Each sum of parameters in the equations, from its expanded form to its name or its form as typed."""
+        sums = sp.Tuple(*all_to_sympy(self.rhs.values()), *self.abbreviations).atoms(sp.Add)
+        short = [item for item in sorted(sums, key=str) if item.free_symbols <= set(self.exact) and size(item) < 24]
+        return {sp.expand(item): self.abbreviations.get(item, item) for item in short}
+
+    def as_written(self, expression: Any) -> Any:
+        """With sums and definitions of parameters as the user typed them, unless that is much longer."""
+        sums = [item for item in expression.atoms(sp.Add) if item.free_symbols <= set(self.exact) and size(item) < 24]
+        typed = {item: self.written_sums.get(sp.expand(item), item) for item in sums}
+        return expression.xreplace(
+            self.abbreviations | {old: new for old, new in typed.items() if size(new) < size(old) + 3 and new != old}
+        )
+
+
+def _zero_powers(item: Expr, args: list[Expr]) -> Expr:
+    """0^p is 0 for the positive exponents that epidemic models use. The numerical checks catch any other."""
+    if item.op == "pow" and args[0] is ZERO and args[1].op == "sym":
+        return ZERO
+    return node(item.op, *args) if args else item
+
+
+def solved_totals(totals: Iterable[Total]) -> dict[Any, Any]:
+    """Each total's pivot in terms of the other compartments."""
+    solved: dict[Any, Any] = {}
+    for total in totals:
+        rest = sp.expand(total.form.xreplace(solved) - total.level)
+        value = sp.expand(total.pivot - rest / rest.coeff(total.pivot))
+        solved = {state: sp.expand(old.xreplace({total.pivot: value})) for state, old in solved.items()}
+        solved[total.pivot] = value
+    return solved

@@ -1,0 +1,1 @@
+"""Exact proofs that the infection dies out, or that it persists."""

@@ -1,0 +1,5 @@
+from epifork.symbolic.results import Proof
+
+
+def prove(equations, free):
+    return Proof()
