@@ -153,4 +153,9 @@ def _settling_time(analysis: Analysis) -> float:
             spans.append(
                 solution.period * float(np.clip(5 / decay if solution.stable else 60, 12 + 18 * model.discrete, 150))
             )
+    if analysis.r0 is not None and analysis.r0.value > 1:  # the outbreak must have time to take off
+        free, state = analysis.r0.disease_free, model.initial_state
+        rate = free.spectrum.real.max() if free.period is None else np.log(abs(free.spectrum).max()) / free.period
+        rarity = sum(map(abs, state.values())) / (sum(abs(state[name]) for name in model.infected) or np.inf)
+        spans += [(np.log(rarity) + 5) / rate] if rate > 0 and rarity > 0 else []
     return float(f"{max(spans, default=0.0) or 100.0:.2g}")

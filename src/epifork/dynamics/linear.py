@@ -60,17 +60,24 @@ class Linearisation:
         return replace(self, matrices=coordinates.restrict(self.matrices), factors=restricted)
 
     def null_vectors(self, z: complex) -> tuple[np.ndarray, np.ndarray]:
-        """The right and left null vectors q and w of D(z), with w D'(z) q = 1. Real where z is 0 or a flip's."""
-        from scipy.linalg import matrix_balance
+        """The right and left null vectors q and w of D(z), with w D'(z) q = 1. Real where z is 0 or a flip's.
 
-        matrix = self.characteristic(z)
-        if abs(matrix.imag).max() <= 1e-13 * abs(matrix).max() or self.is_real(z):
-            matrix = matrix.real
-        _, (scale, _) = matrix_balance(abs(self.matrices).sum(axis=0), permute=False, separate=True)
-        left, _, right = np.linalg.svd(matrix * scale / scale[:, None])
-        q, w = right[-1].conj() * scale, left[:, -1].conj() / scale
-        weight = w @ self.slope(z) @ q
-        return q, w / (weight if np.iscomplexobj(q) else weight.real)
+        By inverse iteration, which unlike a singular value decomposition does not depend on the states' units.
+        """
+        matrix, slope = self.characteristic(z), self.slope(z)
+        if self.is_real(z):
+            matrix, slope = matrix.real, slope.real
+        size = abs(self.matrices).sum(axis=0)
+        rate = 1.0 if self.discrete else max(np.sqrt((size * size.T).max()), abs(z)) or 1.0
+        q, w = np.random.RandomState(0).rand(2, self.size) + 0.5
+        try:
+            shifted = matrix + 1.3e-14 * rate * slope
+            for _ in range(3):
+                q, w = np.linalg.solve(shifted, slope @ q), np.linalg.solve(shifted.T, slope.T @ w)
+                q, w = q / abs(q).max(), w / abs(w).max()
+        except np.linalg.LinAlgError:
+            return q * np.nan, w * np.nan
+        return q, w / (w @ slope @ q)
 
     def is_real(self, z: complex) -> bool:
         """Whether the exponent, or for a map its multiplier, is real."""
