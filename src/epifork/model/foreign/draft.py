@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ class Event:
     assignments: dict[str, Expr]
     place: Place
     guard: Expr = ONE
+    early: bool = False  # its values are worked out before anything else that falls at the same time is applied
+    priority: float = math.nan  # of two at the same time, the higher is applied first
 
     @property
     def times(self) -> list[Expr]:
@@ -71,7 +74,7 @@ class Draft:
 
     def following(self, changed: Iterable[str] = ()) -> dict[str, Expr]:
         """The definitions that vary because something in them does."""
-        changed = set(changed)
+        changed = {*changed, *self.equations}
         return {name: self.values[name] for name in self.varying(changed) - changed if name in self.values}
 
     def written_out(self, root: Expr, table: Mapping[str, Expr]) -> Expr:
@@ -91,6 +94,16 @@ class Draft:
         """The root's value at the start."""
         root = replaced(self.written_out(root, ChainMap(self.values, self.initial)), {TIME: ZERO})
         return evaluate([root], dict.fromkeys(names([root]), 0.0))[0]
+
+    def check_delays(self, delays: Mapping[Expr, Place]) -> None:
+        varying = self.varying()
+        for delay, place in delays.items():
+            if used := sorted(names([delay]) & varying):
+                raise place.unsupported(f"a delay that varies (it uses {used[0].strip('<>')})", "Use parameters only.")
+            if not self.value(delay) >= 0:
+                raise place.error(
+                    f"A delay is {self.value(delay):g}, which asks for a future value. Make it 0 or more."
+                )
 
 
 def unused_name(stem: str, taken: Callable[[str], bool]) -> str:

@@ -16,7 +16,6 @@ from epifork.model.names import listed, shown
 from epifork.model.writer import number_text
 
 CONDITIONS = COMPARISONS | {"and", "or"}
-_MOST_OPERATIONS = limits.OPERATIONS // 4  # more would not fit in a model's text
 
 
 @dataclass(frozen=True)
@@ -98,8 +97,8 @@ class Functions:
 
     def spend(self, operations: int, place: Place) -> None:
         self._operations += operations
-        if self._operations > _MOST_OPERATIONS:
-            raise place.error(f"Written out, the formulas pass {_MOST_OPERATIONS:,} operations. Nest fewer.")
+        if self._operations > limits.OPERATIONS:
+            raise place.error(f"Written out, the formulas pass {limits.OPERATIONS:,} operations. Nest fewer.")
 
     def _without_calls(self, root: Expr, place: Place) -> Expr:
         def visit(item: Expr, args: list[Expr]) -> Expr:

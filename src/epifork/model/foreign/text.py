@@ -47,8 +47,6 @@ def _move_delays_inward(draft: Draft) -> None:
     following = draft.following(changed)
 
     def delayed(root: Expr, delay: Expr, place: Place) -> Expr:
-        if used := sorted(names([delay]) & moving):
-            raise place.unsupported(f"a delay that varies (it uses {used[0].strip('<>')})", "Use parameters only.")
         if changed and (used := sorted(names([draft.written_out(root, following)]) & changed)):
             raise place.unsupported(f"the past of {used[0]}, which an event changes", "Move it out of the delay.")
         past = {symbol(name): node("lag", symbol(name), delay) for name in names([root]) & moving}

@@ -156,7 +156,7 @@ class Timing:
             return None
         return _negated(substitute([by_time[1]], {own: start})[0]) / speed, fall / speed, rate is ZERO
 
-    def finish(self, simultaneous: bool) -> None:
+    def finish(self) -> None:
         """Remove the counters, and check that events which fall together do not depend on their order."""
         draft = self.draft
         draft.events = [event for event in draft.events if event.assignments]
@@ -169,7 +169,7 @@ class Timing:
             if name not in timing:
                 for table in (draft.equations, draft.initial, draft.values):
                     table.pop(name, None)
-        check_order(draft, simultaneous)
+        check_order(draft)
         for event in draft.events:
             for name in event.assignments:
                 if event.period and name in draft.values:  # a pulse can change only compartments
@@ -177,23 +177,28 @@ class Timing:
                     draft.frozen.discard(name)
 
 
-def check_order(draft: Draft, simultaneous: bool) -> None:
-    """Refuse events that fall together and assign to one name, or of which one reads what the other assigns.
+def check_order(draft: Draft) -> None:
+    """Refuse events that fall together, where the other format's order would give another result than a model's.
 
-    The second does no harm between two pulses or two changes that are `simultaneous`: all see the state before.
+    In a model the pulses come first and then the changes. Those of one kind all see the same state, and add up.
     """
     following = draft.following(name for event in draft.events for name in event.assignments)
     live = [
         (event, [*map(draft.value, event.times)], names(draft.written_out(x, following) for x in updates))
-        for event in draft.events
+        for event in sorted(draft.events, key=lambda event: event.period is None)
         if draft.value(event.guard) and (updates := event.assignments.values())
     ]
     for (one, its_times, its_reads), (other, times, reads) in combinations(live, 2):
-        shared = one.assignments.keys() & other.assignments.keys()
-        if not simultaneous or len(its_times) != len(times):
-            shared |= (its_reads & other.assignments.keys()) | (reads & one.assignments.keys())
-        if shared and (time := _meeting(its_times, times)) is not None:
-            feature = f"two events at once (t = {time:g}, with {one.place}) whose order decides {min(shared)}"
+        in_turn, ahead = len(its_times) > len(times), one.priority > other.priority
+        doubtful: set[str] = set()
+        if not (in_turn and ahead):
+            doubtful |= one.assignments.keys() & other.assignments.keys()
+        if not (one.early or ahead):
+            doubtful |= its_reads & other.assignments.keys()
+        if not (ahead and not other.early if in_turn else other.early or other.priority > one.priority):
+            doubtful |= reads & one.assignments.keys()
+        if doubtful and (time := _meeting(its_times, times)) is not None:
+            feature = f"two events at once (t = {time:g}, with {one.place}) whose order decides {min(doubtful)}"
             raise other.place.unsupported(feature, "Combine them into one, or move one of them.")
 
 

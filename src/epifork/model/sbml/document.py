@@ -13,7 +13,7 @@ from epifork.model.foreign.formulas import Place
 from epifork.model.names import shown
 
 NAMESPACE = "urn:epifork:model:1"
-KEYED_LINE = re.compile(r"(infected|new infections|period|vary|uncertain|claim): [^#;:]*")
+KEYED_LINE = re.compile(r"(infected|new infections|period|vary|uncertain|claim): .*")
 _DEEPEST, _WIDEST = 1000, 5000  # libSBML recurses over both
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ required")
 # Faults in metadata, annotations, units and notes, by their numbers in the specification. None changes the equations.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from epifork.model.expr import COMPARISONS, ONE, TIME, ZERO, Expr, build, fold, names, node, walk
@@ -21,7 +23,11 @@ _AFTER = {"lt": "lt", "le": "lt", "gt": "ge", "ge": "ge"}
 def add_events(draft: Draft, model: Any, formula: Callable[[Any, Place], Expr], targets: list[str]) -> None:
     if not model.getNumEvents():
         return
-    timing, simultaneous = Timing(draft, targets), True
+
+    def optional(element: Any, place: Place) -> Expr | None:
+        return formula(element, place) if element is not None and element.isSetMath() else None
+
+    timing = Timing(draft, targets)
     for event in model.getListOfEvents():
         place, trigger = place_of(event), event.getTrigger()
         updates = [item for item in event.getListOfEventAssignments() if item.isSetMath()]
@@ -38,13 +44,14 @@ def add_events(draft: Draft, model: Any, formula: Callable[[Any, Place], Expr], 
         if not found:
             draft.notes.append(f"The {place} never fires: its trigger does not turn true after the start.")
         early = event.getUseValuesFromTriggerTime()
-        delay = formula(event.getDelay(), place) if event.isSetDelay() and event.getDelay().isSetMath() else ZERO
+        delay = optional(event.getDelay(), place) or ZERO
         if delay is not ZERO:
             lasting = model.getLevel() < 3 or trigger.getPersistent() or _stays_true(timing, condition)
             _postpone(timing, found, delay, early, lasting, place)
-        simultaneous &= early
-        draft.events += found
-    timing.finish(simultaneous)
+        rank = optional(event.getPriority(), place)
+        priority = draft.value(rank) if rank and timing.is_constant(rank) else math.nan
+        draft.events += [replace(item, early=early, priority=priority) for item in found]
+    timing.finish()
 
 
 def _stays_true(timing: Timing, condition: Expr) -> bool:

@@ -12,7 +12,7 @@ from epifork.model.foreign.draft import Draft, Event, unused_name
 from epifork.model.foreign.formulas import CONDITIONS, Place, call, rebuilt
 from epifork.model.foreign.text import name_large_parts
 from epifork.model.foreign.timing import check_order
-from epifork.model.model import Model
+from epifork.model.model import Model, add_flows
 from epifork.model.names import shown
 from epifork.model.sbml.document import KEYED_LINE, NAMESPACE
 from epifork.model.writer import expression_text, model_text
@@ -42,6 +42,7 @@ def _draft(model: Model) -> Draft:
     for first, period, assignments in [*timed, *((item.time, None, item.assignments) for item in model.changes)]:
         label = f"every {expression_text(period)}" if period else f"at {expression_text(first)}"
         event = merged.setdefault((first, period), Event(first, period, {}, Place(None, f"'{shown(label)}'")))
+        event.early, event.priority = bool(period or not model.pulses), bool(period)  # a change sees the pulse's result
         for name, value in assignments:  # changes that fall together add
             earlier = event.assignments.get(name)
             event.assignments[name] = earlier + (value - symbol(name)) if earlier else value
@@ -50,20 +51,13 @@ def _draft(model: Model) -> Draft:
     for event in draft.events:
         for name in sorted(names(event.times) & varying):
             raise event.place.unsupported(f"in SBML, a time that uses {name}, which is changed", "Use a constant.")
-    check_order(draft, simultaneous=True)
+    check_order(draft)
     return draft
 
 
 def _flows_suffice(model: Model) -> bool:
     """Whether no compartment has both flows and an equation: a species cannot have both reactions and a rule."""
-    sides: dict[str, Expr] = {}
-    for flow in model.flows:
-        if flow.source:
-            before = sides.get(flow.source)
-            sides[flow.source] = node("sub", before, flow.rate) if before else node("neg", flow.rate)
-        if flow.target:
-            before = sides.get(flow.target)
-            sides[flow.target] = node("add", before, flow.rate) if before else flow.rate
+    sides = add_flows({}, model.flows)
     return all(sides.get(name, side) is side for name, side in zip(model.compartments, model.equations, strict=True))
 
 
@@ -174,8 +168,11 @@ class _Writer:
             time, assignments[counter] = time + symbol(counter) * event.period, symbol(counter) + ONE
         trigger = self.holding("trigger", node("ge", TIME, time), initialValue="false", persistent="true")
         updates = (self.holding("eventAssignment", value, variable=self.ids[x]) for x, value in assignments.items())
-        element = _element("event", trigger, _element("listOfEventAssignments", *updates))
-        element.set("useValuesFromTriggerTime", "true")
+        priority = (
+            [self.holding("priority", number(event.priority))] if self.model.pulses and self.model.changes else []
+        )
+        element = _element("event", trigger, *priority, _element("listOfEventAssignments", *updates))
+        element.set("useValuesFromTriggerTime", str(event.early).lower())
         return element
 
     def holding(self, tag: str, root: Expr, **attributes: str) -> Element:

@@ -35,6 +35,7 @@ class _Reader:
         self.species = {own_name(item.getId()): item for item in model.getListOfSpecies()}
         self.rates: dict[str, Expr] = {}  # of reactions
         self.ruled: dict[str, Place] = {}
+        self.delays: dict[Expr, Place] = {}
         self.constant: set[str] = set()
         self.scaffolding: set[str] = set()  # left out unless a formula needs them
 
@@ -56,6 +57,7 @@ class _Reader:
         self.check_values(targets)
         add_events(draft, model, self.formula, targets)
         self.check_values([])
+        draft.check_delays(self.delays)
         freeze(draft)
         self.remove_unused()
         order = [*self.species, *draft.equations]
@@ -97,6 +99,7 @@ class _Reader:
         root = self.functions.inlined(root, place)
         for name in sorted(names([root]) - self.declared - {"t", "pi"} - names((local or {}).values())):
             raise place.error(f"'{shown(name.strip('<>'))}' is not defined. Add a parameter of that name.")
+        self.delays |= {item.args[1]: place for item in walk([root]) if item.op == "lag"}
         return root
 
     def target(self, element: Any, identifier: str) -> str:

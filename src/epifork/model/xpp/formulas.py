@@ -44,8 +44,6 @@ class Formulas:
         for item in functions:
             arguments = [name.lower() for name in item.arguments]
             body = self.parsed(item.right, item.place)
-            numbered = {symbol(f"arg{count}"): symbol(name) for count, name in enumerate(arguments, 1)}
-            body = replaced(body, {old: new for old, new in numbered.items() if old.value not in arguments})
             self.check_names(body, item.place, {"i'", *arguments})
             self.functions.define(item.name.lower(), arguments, body, item.place)
 

@@ -127,6 +127,10 @@ def _statement(line: str, index: int | None, place: Place) -> Statement:
     if line.lstrip().startswith("@"):
         return Statement("options", line, place)
     line = _INDEX.sub(subscript, line.strip())
+    if "[" in line and index is not None:
+        raise place.error(
+            f"The index '{shown(line[line.index('[') :], 12)}' cannot be read. Write [j], [j+1] or [j*2]."
+        )
     if re.match(r"0\s*=", line):
         raise place.unsupported("an algebraic equation (0=...)", _REFUSED["so"][1])
     for kind, pattern in _DEFINITIONS.items():

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import random
 import re
 from collections.abc import Iterator
 
-from epifork.model.expr import ONE, TIME, ZERO, Expr, names, node, symbol, walk
+from epifork.model.expr import ONE, TIME, ZERO, Expr, evaluate, names, node, symbol, walk
 from epifork.model.foreign.draft import Draft, Event
 from epifork.model.foreign.formulas import Place, finite, replaced
 from epifork.model.foreign.text import draft_text
@@ -16,7 +18,7 @@ from epifork.model.xpp.lines import NAME, Statement, statements, title_of
 from epifork.model.xpp.resets import add_resets
 
 _SIGNED = re.compile(rf"[-+]?{NUMBER}")
-_OPTIONS = ("meth", "t0", "delay", "fold", "dll_", "total")  # XPP knows an option by how it starts
+_OPTIONS = ("meth", "t0", "delay", "fold", "tor_per", "dll_", "total")  # XPP knows an option by how it starts
 
 
 def read_xpp(text: str) -> str:
@@ -59,6 +61,7 @@ class _Reader:
             self.add_auxiliary(item)
         self.check_order(fixed, derived)
         self.read_start()
+        self.check_circles()
         add_resets(draft, self.of("global"), self.formulas, self.origin)
         draft.rewrite(self.checked)
         self.add_histories()
@@ -136,6 +139,22 @@ class _Reader:
             initial[name] = start
         self.draft.initial = {name: initial[name] for name in self.draft.equations if name in initial}
 
+    def check_circles(self) -> None:
+        """`fold` puts a variable on a circle. That changes nothing but the plot if the equations repeat round it."""
+        draft, draws = self.draft, random.Random(0)
+        turn = float(self.option_value("tor_per").value) or math.tau
+        folded = [(name, item.place) for item in self.of("options") for key, name in _options(item) if key == "fold"]
+        sides = [draft.written_out(side, draft.values) for side in draft.equations.values()] if folded else []
+        for typed, place in folded:
+            name = self.variable(typed, place)
+            for _ in range(20):
+                state = {other: draws.uniform(0, turn) for other in ("t", *draft.equations)}
+                here, there = evaluate(sides, state), evaluate(sides, state | {name: state[name] + turn})
+                if draft.discrete or any(abs(a - b) > 1e-4 * (1 + abs(a)) for a, b in zip(here, there, strict=True)):
+                    feature = f"fold, in a map or in equations that do not repeat with {name}"
+                    raise place.unsupported(feature, f"Remove it, and write mod({name},{turn:g}) in the equations.")
+            draft.notes.append(f"{name} is an angle, of period {turn:g}. It is not wrapped.")
+
     def checked(self, root: Expr, place: Place) -> Expr:
         draft = self.draft
         for item in walk([root]):
@@ -147,6 +166,7 @@ class _Reader:
                 raise place.unsupported("a delay in a map", "Keep the past in another variable: old(t+1)=x.")
             if item.args[0].value not in draft.equations:
                 raise place.error("XPP can delay only a variable that has an equation. Put its name first in delay.")
+            draft.check_delays({item.args[1]: place})
             longest, delay = float(self.option_value("delay").value), draft.value(item.args[1])
             if delay > longest:
                 cause = f"The delay {delay:g} is longer than the {longest:g} that XPP is told to keep"
@@ -164,7 +184,7 @@ class _Reader:
         for item in [item for item in walk(draft.formulas()) if item.op == "lag"]:
             name, delay = item.args[0].value, item.args[1]
             history, place = self.histories.get(name, ZERO), draft.places[name]
-            if history is draft.initial.get(name, ZERO) or names([delay]) & varying:
+            if history is draft.initial.get(name, ZERO):
                 continue
             if names([history]) & varying - {"t"}:
                 raise place.unsupported(f"a history of {name} that uses a variable", "Write it with t and parameters.")
@@ -210,8 +230,6 @@ def _options(item: Statement) -> Iterator[tuple[str, str]]:
     """The options that change what the equations mean. The others concern plots, output and accuracy."""
     for match in re.finditer(r"\b(\w+)(\s*=\s*)([^\s,]*)", item.right.lower()):
         key, value = next((key for key in _OPTIONS if match[1].startswith(key)), None), match[3]
-        if key == "fold":
-            raise item.place.unsupported("a variable on a circle (fold)", "Remove it to follow the unwrapped angle.")
         if key == "dll_":
             raise item.place.unsupported("compiled code (dll_lib)", "Write the right sides in the file.")
         ignored = match[2] != "=" or not item.right.startswith("@ ")

@@ -37,7 +37,7 @@ def add_resets(draft: Draft, lines: list[Statement], formulas: Formulas, origin:
     timing = Timing(draft, (name for assignments, _ in resets.values() for name in assignments))
     for (direction, level), (assignments, place) in resets.items():
         draft.events.append(_event(timing, direction, timing.plain(level), assignments, place))
-    timing.finish(simultaneous=False)
+    timing.finish()
 
 
 def _assignment(part: str, draft: Draft, formulas: Formulas, place: Place) -> tuple[str, Expr]:
@@ -71,4 +71,8 @@ def _event(timing: Timing, direction: int, level: Expr, assignments: dict[str, E
         if not rises or not timing.draft.value(time) > 0:
             raise place.error("This global never fires after the start. Correct its sign or its time, or remove it.")
         return Event(time, None, assignments, place)
+    if names([level]) & timing.varying == {"t"}:
+        timing.draft.notes.append(
+            f"The global on {place} fires once a period. XPP's steps can make it fire more often."
+        )
     return timing.pulse(level, assignments, place, at_zero=False)
