@@ -126,8 +126,10 @@ def _threshold_notices(r0: Reproduction, found: Solutions, formulas: Formulas) -
         )
     if endemic and formulas.proof.verdict == "proved":
         yield Notice("contradiction", "An endemic solution contradicts the argument for elimination. Trust neither.")
-    if endemic and r0.value < 1:
+    if r0.value < 1 and any(solution.type == "endemic" and solution.stable for solution in found):
         yield Notice("backward", "R0 < 1 is not enough here: the infection can persist once it is established.")
+    elif r0.value < 1 and endemic:
+        yield Notice("backward", "R0 < 1 may not be enough here: an endemic solution exists, though not a stable one.")
     elif r0.backward:
         names = ", ".join(r0.backward)
         yield Notice("backward", f"Reaching R0 = 1 through {names} is too little: the bifurcation there is backward.")

@@ -208,7 +208,11 @@ def convert(
     suffix = check_target(output, (".epi", ".xml", ".sbml"), source)
     model = _model(source, settings, infected)
     if suffix == ".epi":
-        text = model.text
+        original = load(source)
+        only_adds_infected = infected and not settings and not original.infected  # so the comments can stay
+        text = (
+            f"{original.text.rstrip()}\ninfected: {', '.join(model.infected)}\n" if only_adds_infected else model.text
+        )
     else:
         from epifork.model.sbml import write_sbml
 

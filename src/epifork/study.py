@@ -121,10 +121,11 @@ class Reproduction(Shown):
 
     @cached_property
     def endemic_indices(self) -> Indices | None:
-        """The indices of the number infected, at the stable endemic solution or else at the largest one."""
+        """The indices of the number infected, at the largest stable endemic solution, or at the only one."""
         setting = self._study.setting
         sites = [site for site in self._study.survey.sites if setting.label(site.x) == "endemic"]
-        chosen = max(sites, key=lambda site: (bool(site.stable), site.x[list(setting.invaders)].sum()), default=None)
+        sites = [site for site in sites if site.stable] or (sites if len(sites) == 1 else [])
+        chosen = max(sites, key=lambda site: site.x[list(setting.invaders)].sum(), default=None)
         return None if chosen is None else endemic_indices(setting, chosen)
 
     @cached_property

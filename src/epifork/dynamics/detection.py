@@ -14,13 +14,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from epifork.dynamics.continuation import Point, Stalled, between, locate
+from epifork.dynamics.continuation import Point, Stalled, between, cosine, locate
 from epifork.dynamics.normal_forms import Centre
 from epifork.dynamics.site import Site
 from epifork.dynamics.tracks import Track
 from epifork.model.errors import Notice
 
 T = TypeVar("T")
+_JUMP = "it does so in a jump, at a kink of the equations, which is no smooth bifurcation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Critical:
     part: int
     track: Track
     point: Point[Site]
+    smooth: bool = True  # False for a fold at a kink of the equations
 
     @property
     def invaders(self) -> np.ndarray:
@@ -133,6 +135,11 @@ def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
                 continue
             if critical.type in ("hopf", "neimark-sacker"):
                 paired.add((k + 1, a))
+            absent = (
+                critical.centre.q.real[~critical.site.face.present] if part and not critical.exponent else np.zeros(1)
+            )
+            if absent.min() < -1e-8 * absent.max():
+                continue  # the mode feeds invaders that already grow, so no non-negative branch leaves
             found.append(critical)
             _insert(track, critical.point, a, b)
     unknown = [point.u[-1] for point in track.points[1:-1] if np.isnan(point.data.exponents).any()]
@@ -155,6 +162,11 @@ def _located(
             return "neimark-sacker" if linear.discrete else "hopf", 1j * abs(z.imag)
         return ("flip", 1j * np.pi) if linear.discrete and abs(z.imag) > 1 else ("transcritical", 0j)
 
+    if cosine(a.tangent, b.tangent, b.units) < 0.9 and np.linalg.norm((b.u - a.u) / b.units) < 1e-3:
+        if part or a.tangent[-1] * b.tangent[-1] > 0:
+            raise Stalled(_JUMP)
+        point = _corner(track, a, b)
+        return Critical("fold", point.data, 0j, 0, track, point, smooth=False)
     if part == 0:
         fraction = _roughly(a, b, test)
         sides = [between(a, b, fraction + offset) for offset in (-0.02, 0.02)]
@@ -165,9 +177,18 @@ def _located(
                 return Critical("transcritical", point.data, 0j, 0, track, point)
     point = locate(a, b, test)
     if abs(test(point)) > 1e-4 * max(abs(test(a)), abs(test(b))) + 1e3 * point.data.edge:
-        raise Stalled("it does so in a jump, at a kink of the equations, which is no smooth bifurcation")
+        raise Stalled(_JUMP)
     name, exponent = type_at(point)
     return Critical("fold" if name == "transcritical" and not part else name, point.data, exponent, part, track, point)
+
+
+def _corner(track: Track, a: Point[Site], b: Point[Site]) -> Point[Site]:
+    """Where the tangents on the two sides of a kink meet."""
+    sides = np.column_stack([a.tangent, b.tangent]) / b.units[:, None]
+    lengths = np.linalg.lstsq(sides, (b.u - a.u) / b.units)[0]
+    near, length = (a, lengths[0]) if abs(lengths[0]) < abs(lengths[1]) else (b, -lengths[1])
+    u = near.u + length * near.tangent
+    return replace(near, u=u, data=replace(track.problem.site(u), matrices=near.data.matrices))
 
 
 def _roughly(a: Point[Site], b: Point[Site], test: Callable[[Point[Site]], float]) -> float:

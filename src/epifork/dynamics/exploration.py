@@ -12,6 +12,7 @@ from epifork.dynamics.detection import Critical, critical_points
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.search import is_isolated, search, settle
 from epifork.dynamics.setting import Setting
+from epifork.dynamics.shooting import problem_on
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart, Steady, parameter_units
 from epifork.dynamics.switching import emerging_point, emerging_problem
@@ -55,7 +56,7 @@ class Exploration:
         for site in known:
             face = setting.face_of(site.x)
             if face and span.low <= site.p[setting.varied[0]] <= span.high:
-                seeds.append(Site(site.kind, face, site.x, site.p))
+                seeds.append(replace(site, face=face))
         if seeds:
             sizes = np.ma.median(np.ma.masked_equal(np.abs([site.x for site in seeds]), 0.0), axis=0).filled(0.0)
             self.typical = 0.2 * np.where(sizes > 0, sizes, magnitudes(setting.initial))
@@ -68,7 +69,7 @@ class Exploration:
 
     def _seed(self, site: Site) -> None:
         if is_isolated(site) and not any(track.holds(site) for track in self.tracks):
-            problem = Steady(Chart(self.setting, site.kind, site.face, self.typical))
+            problem = problem_on(Chart(self.setting, site.kind, site.face, self.typical))
             u = problem.unknowns(site)
             if (start := correct(problem, u, axis(u, -1))) is not None:
                 self._follow(problem, start)
@@ -121,14 +122,14 @@ class Exploration:
         met = False
         for end, point in enumerate((track.points[0], track.points[-1])):
             if track.ends[end] != reason or (track.caps[end] and reason == MERGES):
-                met |= track.caps[end] is critical.site
+                met |= (cap := track.caps[end]) is not None and cap.p is critical.site.p
                 continue
             gap = self._gap(point.data, critical.site, absolute=reason == MERGES)
             if gap < within:
                 met = True
                 if track.caps[end] is None or gap < self._gap(point.data, track.caps[end]):
-                    nearest = min(critical.site.orbit_points, key=lambda x: abs(x - point.data.x).max())
-                    track.caps[end] = replace(critical.site, x=nearest) if reason == HALVES else critical.site
+                    periods = int(abs(critical.site.orbit_points - point.data.x).max(axis=1).argmin())
+                    track.caps[end] = critical.site.shifted(periods)
         return met
 
     def _switch(self, critical: Critical) -> None:

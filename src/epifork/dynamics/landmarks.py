@@ -10,8 +10,8 @@ import numpy as np
 from epifork.dynamics.continuation import Stalled, correct, locate, trace
 from epifork.dynamics.detection import Critical
 from epifork.dynamics.results import Branch, Transition
-from epifork.dynamics.site import is_turning
-from epifork.dynamics.steady import Steady
+from epifork.dynamics.shooting import problem_on
+from epifork.dynamics.site import Site, is_turning
 from epifork.dynamics.switching import emerging_problem
 from epifork.dynamics.tracks import Track
 
@@ -24,6 +24,7 @@ def transitions(track: Track) -> list[Transition]:
         return []
     marked = [(point, is_turning(point.data)) for point in track.points]
     steps = [(a, b, turning) for (a, before), (b, turning) in itertools.pairwise(marked) if before != turning]
+    steps = [(a, b, turning) for a, b, turning in steps if not _is_saddle(a.data) or not _is_saddle(b.data)]
     found = []
     for a, b, turning in steps if len(steps) <= 8 else ():  # more is rounding error at a repeated eigenvalue
         try:
@@ -37,15 +38,19 @@ def transitions(track: Track) -> list[Transition]:
     return found
 
 
+def _is_saddle(site: Site) -> bool:
+    return bool(site.exponents.real.min() < 0 < site.exponents.real.max())
+
+
 def negative_stretch(critical: Critical) -> Branch | None:
     """The invaders' branch continued a little way to negative values, where it has the stability it gave up."""
     emerging = emerging_problem(critical) if critical.part and critical.type == "transcritical" else None
     if emerging is None:
         return None
     chart, site = emerging.chart, critical.site
-    problem = Steady(replace(chart, face=replace(chart.face, logarithmic=site.face.logarithmic)))
+    problem = problem_on(replace(chart, face=replace(chart.face, logarithmic=site.face.logarithmic)))
     u, support = problem.unknowns(site), chart.face.support
-    direction = -np.append(critical.centre.q.real[support] * ~site.face.present[support], 0.0)
+    direction = -np.append((site.carried(critical.centre.q.real) * ~site.face.present)[:, support], 0.0)
     start = correct(problem, u + 1e-3 * direction / np.linalg.norm(direction / problem.units(u)), direction)
     if start is None or not problem.bounds[0, 0] < start.u[-1] < problem.bounds[0, 1]:
         return None

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from epifork.dynamics.continuation import axis, correct
 from epifork.dynamics.detection import Critical
 from epifork.dynamics.normal_forms import Centre
 from epifork.dynamics.results import Bifurcation
 from epifork.dynamics.site import Site
 
 _LOCATION_ERROR = 1e-8
+_MOST_GROWTH = np.log(1e4)  # third derivatives of a return map lose about three times this many digits
 
 
 def bifurcation_of(critical: Critical) -> Bifurcation:
@@ -27,6 +29,12 @@ def bifurcation_of(critical: Critical) -> Bifurcation:
         frequency=critical.exponent.imag if critical.type == "hopf" else None,
         invaders=tuple(setting.model.compartments[row] for row in critical.invaders),
     )
+    if not critical.smooth:
+        meaning = "Two solutions meet and vanish at a kink of the equations, so there is no normal form."
+        return replace(point, details={"meaning": meaning})
+    if site.kind.discrete and site.parts[0].exponents.real.max(initial=0.0) > _MOST_GROWTH:
+        meaning = "The solution is so unstable, through another mode, that its normal form cannot be computed."
+        return replace(point, details={"meaning": meaning, "otherwise_stable": False})
     if critical.part and site.face.neutral:
         return replace(point, details={"meaning": "The solutions here form a continuum, so there is no normal form."})
     describe = _rotating if critical.type in ("hopf", "neimark-sacker") else _flip if critical.exponent else _steady
@@ -35,6 +43,7 @@ def bifurcation_of(critical: Critical) -> Bifurcation:
     if point.coefficient is not None and not np.isfinite(point.coefficient):
         meaning = "The model is not smooth enough here for a normal form, or the point is resonant."
         return replace(point, coefficient=None, direction=None, l1=None, details={"meaning": meaning})
+    point = replace(point, details={**point.details, "otherwise_stable": bool((_others(critical).real < 0).all())})
     if _neutral_others(critical):
         meaning = "Another mode is critical here too, so this normal form alone does not decide what happens."
         return replace(point, direction="degenerate", details={**point.details, "meaning": meaning})
@@ -69,6 +78,12 @@ def crossing_speed(critical: Critical) -> complex:
     move = critical.point.tangent * critical.site.kind.noise ** (1 / 3) / 4
     exponents = []
     for site in _nearby(critical, move):
+        if (
+            critical.part or critical.exponent
+        ):  # where branches cross, Newton's method is singular and the tangent must do
+            problem = critical.track.problem
+            exact = correct(problem, problem.unknowns(site), axis(move, -1))
+            site = site if exact is None else problem.site(exact.u)
         found = site.parts[critical.part].exponents
         exponents.append(found[abs(found - critical.exponent).argmin()])
     return complex((exponents[0] - exponents[1]) / (2 * move[-1]))

@@ -229,6 +229,9 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
     x = _unique(x, floor, 1e-5 if kind.noise > 1e-12 else 1e-9)
     x, converged = newton(chart, x, np.repeat(p[:, None], len(x), axis=1), 30)
     x = _unique(x[converged], floor, 1e-6)
+    if (far := abs(x).max(axis=1, initial=0.0) > 1e4 * setting.size).any():
+        far[far] = _is_swamped(chart, x[far], p)
+        x = x[~far]
     x = np.where(abs(x) < max(1e-12, kind.noise) * floor, 0.0, x)
     sites = [Site(kind, face, state, p) for state in sorted(x, key=tuple)]
     if setting.nonnegative:
@@ -245,6 +248,16 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
     if len(sites) > _MOST_SOLUTIONS:
         setting.notices.append(Notice("incomplete", f"There are more than the {len(sites)} solutions listed."))
     return sites
+
+
+def _is_swamped(chart: Chart, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Far out, one term can hide all others in rounding, so that Newton's step is tiny where there is no solution."""
+    with np.errstate(all="ignore"):
+        jacobian = (
+            chart.equations(x, np.repeat(p[:, None], len(x), axis=1))[1] * chart.units(chart.unknowns(x))[:, None]
+        )
+        singular = np.linalg.svd(np.nan_to_num(jacobian / abs(jacobian).max(axis=2, keepdims=True)), compute_uv=False)
+    return singular[:, -1] < 1e-10 * singular[:, 0]
 
 
 def is_isolated(site: Site) -> bool:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial, reduce
+from itertools import accumulate
 
 import numpy as np
 
@@ -16,23 +18,63 @@ from epifork.dynamics.setting import Setting
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`matrices` are the kind's Jacobians at x, where they are known already."""
+    """The last three fields save work where they are known already: the kind's Jacobians at x, the state at the
+    start of each single period, and the Jacobian over each of those periods."""
 
     kind: Kind
     face: Face
     x: np.ndarray
     p: np.ndarray
     matrices: np.ndarray | None = None
+    orbit: np.ndarray | None = None
+    legs: np.ndarray | None = None
+
+    @cached_property
+    def smooth_kind(self) -> Kind:
+        return self.kind.restricted(self.face.singular)
+
+    @cached_property
+    def period_jacobians(self) -> np.ndarray:
+        """Of a return map, as [period, state, state]."""
+        if self.legs is not None:
+            return self.legs
+        assert isinstance(self.smooth_kind, Returns)
+        p = np.repeat(self.p[:, None], self.kind.multiple, axis=1)
+        return replace(self.smooth_kind, repeats=1).linearise(self.orbit_points.T, p)[1][:, 0]
 
     @cached_property
     def linear(self) -> Linearisation:
-        kind, matrices = self.kind.restricted(self.face.singular), self.matrices
-        if matrices is None:
+        kind, matrices, factors = self.smooth_kind, self.matrices, None
+        if isinstance(kind, Returns) and kind.has_factors:
+            factors = cache(partial(kind.factors, self.x, self.p))
+        if matrices is None and self.orbit is not None:
+            legs = self.period_jacobians
+            if np.isfinite(legs).all():
+                factors = legs.copy
+            with np.errstate(all="ignore"):  # an invader's overflow must not spread to the blocks that it cannot reach
+                product = reduce(
+                    lambda earlier, later: np.nan_to_num(later @ earlier, nan=0.0).clip(-1e150, 1e150),
+                    np.nan_to_num(legs),
+                )
+            sound = np.isfinite(legs).all(axis=(0, 1)) & (abs(product).max(axis=0) < 1e150)
+            matrices = np.where(sound, product, np.nan)[None]
+        elif matrices is None:
             matrices = kind.linearise(self.x[:, None], self.p[:, None])[1][0]
-        factors = (
-            cache(partial(kind.factors, self.x, self.p)) if isinstance(kind, Returns) and kind.has_factors else None
-        )
         return Linearisation(matrices, kind.delays(self.p), kind.discrete, kind.noise, factors)
+
+    def shifted(self, periods: int) -> Site:
+        """The same solution, started some single periods later."""
+        if not periods:
+            return self
+        orbit = np.roll(self.orbit_points, -periods, axis=0)
+        return Site(self.kind, self.face, orbit[0], self.p, orbit=orbit)
+
+    def carried(self, direction: np.ndarray) -> np.ndarray:
+        """A small displacement of x, as it is at the start of each single period."""
+        if self.kind.multiple == 1:
+            return direction[None]
+        steps = np.nan_to_num(self.period_jacobians[:-1])
+        return np.array(list(accumulate(steps, lambda vector, step: step @ vector, initial=direction)))
 
     @cached_property
     def parts(self) -> tuple[Linearisation, ...]:
@@ -68,7 +110,9 @@ class Site:
 
     @cached_property
     def orbit_points(self) -> np.ndarray:
-        return self.kind.restricted(self.face.singular).orbit_points(self.x, self.p)
+        if self.orbit is not None and (self.orbit[0] == self.x).all():
+            return self.orbit
+        return self.smooth_kind.orbit_points(self.x, self.p)
 
     def spectrum(self, *, thorough: bool = False) -> np.ndarray:
         """Eigenvalues, rightmost roots or multipliers. Unless `thorough`, a period map's invaders give only one each."""
@@ -116,10 +160,22 @@ def is_turning(site: Site) -> bool:
     return bool((abs(exponents.imag) > 1e-6 * abs(exponents)).any())
 
 
+def profiles(kind: Returns, sites: Sequence[Site], samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `kind.profiles`, with each single period run from its own start, so that errors cannot build up."""
+    count = kind.multiple
+    x = np.array([np.resize(site.orbit_points, (count, len(site.x))) for site in sites]).swapaxes(0, 1)
+    p = np.tile(np.array([site.p for site in sites]).T, count)
+    times, states = replace(kind, repeats=1).profiles(np.vstack(list(x)).T, p, samples)
+    times = times + np.repeat(np.arange(count), len(sites)) * (times[-1] - times[0])
+    return tuple(  # type: ignore[return-value]
+        np.concatenate([part[:1, ..., : len(sites)], *np.split(part[1:], count, axis=-1)]) for part in (times, states)
+    )
+
+
 def solution_of(setting: Setting, site: Site) -> Solution:
     t = orbit = None
-    if isinstance(site.kind, Returns):
-        times, states = site.kind.restricted(site.face.singular).profiles(site.x[:, None], site.p[:, None], 200)
+    if isinstance(site.smooth_kind, Returns):
+        times, states = profiles(site.smooth_kind, [site], 200)
         t, orbit = times[:, 0], states[:, :, 0]
     spectrum = site.spectrum(thorough=True)
     growth = np.log(abs(spectrum) + 1e-300) if site.kind.discrete else spectrum.real

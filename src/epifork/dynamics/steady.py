@@ -101,31 +101,60 @@ class Steady(Problem[Site]):
     def bounds(self) -> np.ndarray:  # type: ignore[override]
         return np.array([(span.low, span.high) for span in self.chart.setting.ranges])
 
+    @property
+    def segments(self) -> int:
+        """How many states of the solution are unknowns."""
+        return 1
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The state that each unknown before the parameters stands for."""
+        return np.tile(self.chart.face.support, self.segments)
+
+    def starts(self, site: Site) -> np.ndarray:
+        """The states of a solution that are unknowns, as [segment, state]."""
+        return site.x[None]
+
+    def joined(self, starts: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.chart.unknowns(starts).ravel(), p[self.chart.setting.varied]])
+
     def unknowns(self, site: Site) -> np.ndarray:
-        return np.concatenate([self.chart.unknowns(site.x), site.p[self.chart.setting.varied]])
+        return self.joined(self.starts(site), site.p)
+
+    def _split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chart, p, size = self.chart, self.chart.setting.p.copy(), len(self.rows)
+        p[chart.setting.varied] = u[size:]
+        return chart.states(u[:size].reshape(self.segments, -1 if size else 0)), p
 
     def site(self, u: np.ndarray) -> Site:
-        chart, p = self.chart, self.chart.setting.p.copy()
-        p[chart.setting.varied] = u[len(chart.logs) :]
-        return Site(chart.kind, chart.face, chart.states(u[: len(chart.logs)]), p)
+        x, p = self._split(u)
+        return Site(self.chart.kind, self.chart.face, x[0], p)
 
     def units(self, u: np.ndarray) -> np.ndarray:
-        chart, size = self.chart, len(self.chart.logs)
-        units = 2 * chart.units(u[:size])
+        chart, size = self.chart, len(self.rows)
+        states = u[:size].reshape(self.segments, len(chart.logs))
+        units = 2 * chart.units(states)
         if chart.logs.any():  # a rare state may change by a large factor and move nothing else
-            x = chart.states(u[:size])
-            rarity = np.log(max(x.max(), chart.typical.max())) - u[:size]
+            rarity = np.log(max(chart.states(states).max(), chart.typical.max())) - states
             units = np.where(chart.logs, np.exp(rarity.clip(1.4, 3.4)), units)
-        return np.concatenate([units, parameter_units(chart.setting, u[size:])])
+        return np.concatenate([units.ravel() * self.segments**0.5, parameter_units(chart.setting, u[size:])])
+
+    def _shifted(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters, then a column with each varied one shifted, and those shifts.
+
+        Forward differences will do: derivatives by the parameters steer Newton's method but fix no result.
+        """
+        varied = self.chart.setting.varied
+        values = own[varied]
+        shifts = np.maximum(parameter_units(self.chart.setting, values), abs(values)) * self.chart.kind.noise**0.5 / 3
+        shifts = np.where(values + shifts > self.bounds[:, 1], -shifts, shifts)
+        p = np.repeat(own[:, None], 1 + len(varied), axis=1)
+        p[varied, np.arange(1, 1 + len(varied))] += shifts
+        return p, shifts
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Site]:
-        """Derivatives by the parameters are forward differences: they steer Newton's method but fix no result."""
-        site, varied = self.site(u), self.chart.setting.varied
-        values = u[-len(varied) :]
-        shifts = np.maximum(parameter_units(self.chart.setting, values), abs(values)) * site.kind.noise**0.5 / 3
-        shifts = np.where(values + shifts > self.bounds[:, 1], -shifts, shifts)
-        p = np.repeat(site.p[:, None], 1 + len(varied), axis=1)
-        p[varied, np.arange(1, 1 + len(varied))] += shifts
-        residual, jacobian, matrices = self.chart.equations(np.repeat(site.x[None], p.shape[1], axis=0), p)
+        x, own = self._split(u)
+        p, shifts = self._shifted(own)
+        residual, jacobian, matrices = self.chart.equations(np.repeat(x, p.shape[1], axis=0), p)
         jacobian = np.concatenate([jacobian[0], (residual[1:] - residual[0]).T / shifts], axis=1)
-        return residual[0], jacobian, Site(site.kind, site.face, site.x, site.p, matrices[0])
+        return residual[0], jacobian, Site(self.chart.kind, self.chart.face, x[0], own, matrices[0])

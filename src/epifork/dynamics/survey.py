@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -70,7 +71,8 @@ class Survey:
             () if value is None else (site for track in self._exploration.tracks for site in track.sites_at(value))
         ):
             if face := setting.face_of(near.x):
-                self._add(sites, settle(setting, near.kind, face, near.x, setting.p))
+                exact = settle(setting, near.kind, face, near.x, setting.p)
+                self._add(sites, exact or (replace(near, face=face) if near.orbit is not None else None))
         invaded = [site.x[list(setting.invaders)].any() for site in sites]
         return [sites[at] for at in np.lexsort(([site.kind.multiple for site in sites], invaded))]
 

@@ -9,6 +9,7 @@ import numpy as np
 from epifork.dynamics.continuation import Point, correct
 from epifork.dynamics.detection import Critical
 from epifork.dynamics.kinds import Returns
+from epifork.dynamics.shooting import problem_on
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Steady
 
@@ -18,7 +19,7 @@ def emerging_problem(critical: Critical) -> Steady | None:
     problem = critical.track.problem
     chart = problem.chart
     if critical.type == "flip" and not critical.part and isinstance(chart.kind, Returns):
-        return Steady(replace(chart, kind=replace(chart.kind, repeats=2 * chart.kind.repeats)))
+        return problem_on(replace(chart, kind=replace(chart.kind, repeats=2 * chart.kind.repeats)))
     if critical.type not in ("transcritical", "pitchfork"):
         return None
     if not critical.part:
@@ -26,28 +27,27 @@ def emerging_problem(critical: Critical) -> Steady | None:
     present = chart.face.present.copy()
     present[critical.invaders] = True
     face = chart.setting.face(chart.setting.closure(present))
-    return None if face is None or face.neutral < chart.face.neutral else Steady(replace(chart, face=face))
+    return None if face is None or face.neutral < chart.face.neutral else problem_on(replace(chart, face=face))
 
 
 def emerging_point(critical: Critical, problem: Steady, size: float) -> Point[Site] | None:
     """A point of that branch, about `size` units from the bifurcation, with its tangent pointing away."""
     site, chart = critical.site, problem.chart
-    q = critical.eigenvectors()[0].real
+    x, q = problem.starts(site), site.carried(critical.centre.q.real)
     if critical.part:
         arriving = chart.face.present & ~site.face.present
-        scale = np.where(site.face.present, np.maximum(abs(site.x), chart.typical), chart.setting.size)
+        scale = np.where(site.face.present, np.maximum(abs(x), chart.typical), chart.setting.size)
         move = q * size / abs(q / scale).max()
-        if not (move[critical.invaders] > 0).any():
+        if not (move[:, critical.invaders] > 0).any(axis=1).all():
             return None
         # States that the invaders produce only at second order start small, and Newton's method lifts them.
-        move[arriving] = np.where(
-            move[arriving] > 1e-12 * move[arriving].max(), move[arriving], size * move[arriving].max()
-        )
-        guess = problem.unknowns(replace(site, x=site.x + move))
-        return correct(problem, guess, 1.0 * np.append(arriving[chart.face.support], False), most=25)
+        largest = move[:, arriving].max(axis=1, keepdims=True)
+        move = np.where(arriving & (move <= 1e-12 * largest), size * largest, move)
+        return correct(problem, problem.joined(x + move, site.p), np.append(arriving[problem.rows], 0.0), most=25)
     u = problem.unknowns(site)
     units = problem.units(u)
-    direction = np.append(q[chart.face.support] / np.where(chart.logs, site.x[chart.face.support], 1.0), 0.0) / units
+    q = np.vstack([q, -q]) if critical.type == "flip" else q
+    direction = np.append((q / np.where(chart.face.logarithmic, x, 1.0))[:, chart.face.support], 0.0) / units
     if critical.type != "flip":  # the two branches span the kernel; leave across the one we are on
         along = critical.point.tangent / units
         direction -= along * (direction @ along) / (along @ along)

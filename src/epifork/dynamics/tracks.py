@@ -10,7 +10,7 @@ import numpy as np
 from epifork.dynamics.continuation import Point, Stalled, locate, passes_through, trace
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.results import Branch
-from epifork.dynamics.site import Site
+from epifork.dynamics.site import Site, profiles
 from epifork.dynamics.steady import Steady
 
 LONGEST_STEP = 0.03
@@ -41,8 +41,8 @@ class Track:
             return False
         path, units = (np.array([getattr(point, name) for point in self.points]) for name in ("u", "units"))
         lengths = np.linalg.norm(np.diff(path, axis=0) / units[1:], axis=1)
-        for x in site.orbit_points:
-            u = self.problem.unknowns(replace(site, x=x))
+        for periods in range(site.kind.multiple):
+            u = self.problem.unknowns(site.shifted(periods))
             gaps = np.linalg.norm((path - u) / units, axis=1)
             near = np.flatnonzero(gaps[1:] + gaps[:-1] < 1.5 * lengths)
             if gaps.min() < 1e-7 or any(passes_through(self.points[at], self.points[at + 1], u) for at in near):
@@ -55,7 +55,7 @@ class Track:
         for a, b in itertools.pairwise(self.points):
             if (a.u[-1] - value) * (b.u[-1] - value) < 0:
                 try:
-                    found.append(locate(a, b, lambda point: point.u[-1] - value, 1e-6).data)
+                    found.append(locate(a, b, lambda point: point.u[-1] - value).data)
                 except Stalled:
                     continue  # exactly at a branch point, which the search itself reports
         return found
@@ -72,10 +72,9 @@ class Track:
         low, high, strobes = x, x, None
         if isinstance(chart.kind, Returns):
             rough = replace(chart.kind.restricted(chart.face.singular), tolerance=1e-8)
-            orbits = rough.profiles(x.T, p, 96)[1]
+            orbits = profiles(rough, sites, 96)[1]
             low, high = orbits.min(axis=0).T, orbits.max(axis=0).T
-            later = rough.iterates(x.T, p, chart.kind.multiple)[:-1]
-            strobes = np.concatenate([x[:, None], later.transpose(2, 0, 1)], axis=1)
+            strobes = np.array([self.problem.starts(site) for site in sites])
         setting = chart.setting
         return Branch(
             type=setting.label(self.points[len(self.points) // 2].data.x),
@@ -101,7 +100,8 @@ def follow(problem: Steady, start: Point[Site], longest: float = LONGEST_STEP, f
 
 def _one_way(problem: Steady, start: Point[Site], longest: float, first: float | None) -> tuple[list[Point[Site]], str]:
     chart, points = problem.chart, [start]
-    logs = np.append(chart.logs, False)
+    logs = np.append(chart.face.logarithmic[problem.rows], False)
+    most = _MOST_POINTS // (4 if chart.kind.multiple > 1 else 1)
     limit = 1e7 * max(abs(start.data.x).max(), chart.setting.size)
     try:
         for point in trace(start, longest, first):
@@ -117,11 +117,11 @@ def _one_way(problem: Steady, start: Point[Site], longest: float, first: float |
             if abs(point.data.x).max() > limit:
                 return points[1:], UNBOUNDED
             if logs.any() and vanishing(point).any():
-                return points[1:], MERGES
+                return points[1:], MERGES if abs(problem.bounds - point.u[-1]).min() > 1e-5 * point.units[-1] else RANGE
             if logs.any() and point.u[logs].min() < -600:
                 return points[1:], VANISHES
-            if len(points) > _MOST_POINTS:
-                return points[1:], f"it is longer than {_MOST_POINTS} steps"
+            if len(points) > most:
+                return points[1:], f"it is longer than {most} steps"
     except Stalled as reason:
         return points[1:], MERGES if vanishing(points[-1], 1e-3).any() else str(reason)
     return points[1:], RANGE
@@ -129,20 +129,17 @@ def _one_way(problem: Steady, start: Point[Site], longest: float, first: float |
 
 def vanishing(point: Point[Site], within: float = 1e-6) -> np.ndarray:
     """Which states are on their way to zero while nothing else moves any more."""
-    face = point.data.face
-    falling = np.append(face.logarithmic[face.support], False) & (
-        point.tangent < 0.05 * point.tangent[:-1].min(initial=0)
-    )
-    still = abs(point.tangent / point.units)[~falling].max() < within * abs(point.tangent[falling]).max(initial=0.0)
-    return np.isin(np.arange(len(face.present)), face.support[falling[:-1] & still])
+    face, tangent = point.data.face, point.tangent
+    rows = np.resize(face.support, len(tangent) - 1)
+    falling = np.append(face.logarithmic[rows], False) & (tangent < 0.05 * tangent[:-1].min(initial=0))
+    still = abs(tangent / point.units)[~falling].max() < within * abs(tangent[falling]).max(initial=0.0)
+    return np.isin(np.arange(len(face.present)), rows[falling[:-1] & still])
 
 
 def _lowest(point: Point[Site]) -> float:
-    """The most negative state along the solution, relative to its size. States resting at 0 do not count."""
-    site = point.data
-    linear = site.face.present & ~site.face.logarithmic
-    x = site.orbit_points if site.kind.system.discrete else site.x[None]
-    shares = x[:, linear] / point.units[:-1][linear[site.face.support]]
+    """The most negative state among the unknowns, relative to its size. States resting at 0 do not count."""
+    face = point.data.face
+    shares = (point.u / point.units)[:-1][~np.resize(face.logarithmic[face.support], len(point.u) - 1)]
     return float(shares[abs(shares) > 1e-13].min(initial=1.0))
 
 
@@ -150,13 +147,9 @@ def has_halved(before: Site, after: Site) -> bool:
     """Whether a solution of even period has passed through one of half that period."""
     if after.kind.multiple % 2:
         return False
-    half = after.kind.multiple // 2
-    gaps = []
+    size, gaps = abs(before.orbit_points).max(axis=0) + 1e-300, []
     for site in (before, after):
-        size = np.maximum(abs(site.x), abs(site.orbit_points[half]))
-        floor = np.where(site.face.logarithmic, 1e-300, 1e-3 * abs(before.orbit_points).max(axis=0) + 1e-300)
-        gaps.append((site.x - site.orbit_points[half]) / np.maximum(size, floor))
+        x = site.orbit_points
+        first, second = np.split(np.where(site.face.logarithmic, np.log(abs(x) + 1e-300) / 4, x / size), 2)
+        gaps.append((first - second).ravel())
     return bool(gaps[0] @ gaps[1] <= 0 or abs(gaps[1]).max() < min(1e-4, abs(gaps[0]).max()))
-
-
-_has_halved = has_halved

@@ -49,7 +49,7 @@ class Integrator:
         tiny: tuple[int, ...] = (),
     ) -> None:
         rows, self.width = y.shape
-        self.system = system
+        self.system, self.steps = system, 0
         p = spread(p, len(system.parameters), self.width)
         self.lanes = steppers.Lanes(
             y=spread(y, rows, self.width),
@@ -65,7 +65,7 @@ class Integrator:
         share = np.full(rows, -1.0)
         for first, part in ((0, 0.0), (block, 1e-3))[: 1 + (rows == 2 * block)]:
             tiny_rows = first + np.array(tiny, int)
-            absolute[tiny_rows], share[tiny_rows] = 1e-280, part
+            absolute[tiny_rows], share[tiny_rows] = 1e-298, part
         self.accuracy = steppers.Accuracy(tolerance, absolute, share, block)
         self.work = steppers.workspace(rows, len(system.lags), p.shape[1])
         self.past = constant_history(self.lanes.y, self.lanes.t, system.lag_sources, system.delays(p).copy())
@@ -113,6 +113,7 @@ class Integrator:
                         stiff[lane], lanes.status[lane] = event, SET_ASIDE
                     elif taken >= most_steps or (taken >= most_steps / 100 and ahead[lane] > 100 * most_steps):
                         lanes.status[lane] = SET_ASIDE
+        self.steps += taken
         for lane, event in stiff.items():
             if lane < self.width:
                 self._run_stiff(lane, times[:, lane], firing[:, :, lane], events.abrupt, samples, event)

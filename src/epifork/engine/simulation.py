@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifork.engine.integrator import FAILURES, Integrator
+from epifork.engine.integrator import FAILURES, Integrator, magnitudes
 from epifork.engine.schedule import Events, events_between
 from epifork.engine.system import initial_vector, parameter_vector, system_of
 from epifork.model.errors import ComputationError, ModelError
@@ -59,7 +60,20 @@ def simulate(model: Model, until: float, step: float | None = None, *, tolerance
     if not 1e-14 <= tolerance <= 1e-2:
         raise ModelError(f"The tolerance must lie between 1e-14 and 0.01, not {tolerance:g}.")
     grid = _sample_times(model, until, step)
-    run = _Run(model, tolerance)
+    run = _Run(model, tolerance, tuple(map(model.compartments.index, model.infected)))
+    result = _sampled(run, grid)
+    # Others may fade below their floor too. They can be followed down unless they are the difference of large terms.
+    size = abs(result.values)
+    faint = (size > 0) & (size < 1e-5 * np.minimum(magnitudes(initial_vector(model)), np.maximum.accumulate(size)))
+    faded = set(np.flatnonzero(faint[-1] | (faint[1:] & faint[:-1]).any(axis=0)).tolist())
+    if faded - set(run.tiny):
+        with suppress(ComputationError):
+            return _sampled(_Run(model, tolerance, (*{*run.tiny, *faded},), 10 * run.integrator.steps + 1000), grid)
+    return result
+
+
+def _sampled(run: _Run, grid: np.ndarray) -> Simulation:
+    model = run.model
     values = np.empty((len(grid), len(model.compartments)))
     moments = sorted({0.0, float(grid[-1]), *(time for time, _ in run.changes if 0 <= time <= grid[-1])})
     for start, end in zip([0.0, *moments], moments, strict=False):
@@ -88,9 +102,9 @@ def _sample_times(model: Model, until: float, step: float | None) -> np.ndarray:
 
 
 class _Run:
-    def __init__(self, model: Model, tolerance: float) -> None:
+    def __init__(self, model: Model, tolerance: float, tiny: tuple[int, ...], most_steps: float = 2e8) -> None:
         self.model, self.system, self.p = model, system_of(model), parameter_vector(model)
-        tiny = tuple(map(model.compartments.index, model.infected))
+        self.tiny, self.most_steps = tiny, most_steps
         self.integrator = Integrator(
             self.system, initial_vector(model)[:, None], self.p, tolerance=tolerance, tiny=tiny
         )
@@ -111,7 +125,7 @@ class _Run:
             events, where = events_between(self.system, self.p, start, samples, self.origins)
         fires = events.firing.any(axis=(1, 2))
         doubled, last = events.with_moment_before_pulses()
-        states = self.integrator.run(doubled, keep=True)[:, :, 0]
+        states = self.integrator.run(doubled, keep=True, most_steps=self.most_steps)[:, :, 0]
         if status := int(self.integrator.status[0]):
             raise ComputationError(f"The simulation stopped at t = {self.integrator.lanes.t[0]:g}: {FAILURES[status]}.")
         self.jumps.append(np.hstack([events.times[fires], states[last[fires] - 1], states[last[fires]]]))

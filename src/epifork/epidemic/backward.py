@@ -17,7 +17,7 @@ def with_fold_thresholds(diagram: Diagram, threshold: Threshold) -> Diagram:
     setting, name = threshold.setting, diagram.ranges[0].name
 
     def completed(point: Bifurcation) -> Bifurcation:
-        if point.direction != "backward" or point.solution == "endemic":
+        if point.direction != "backward" or point.solution == "endemic" or not point.details.get("otherwise_stable"):
             return point
         born = [
             b

@@ -123,6 +123,6 @@ def _leaks(model: Model) -> Iterator[Notice]:
             sources = [item.value for item in live if item.op == "sym" and item.value in model.compartments]
             sources = [source for source in sources if source not in infected]
             remedy = f"Should {' or '.join(sources[:3])} be listed too?" if sources else "Check its constant terms."
-            message = f"{name} does not stay at zero when nobody is infected ({listed(model.infected)} at 0)."
+            message = f"{name} does not stay at zero when nobody is infected."
             yield Notice("infected-not-invariant", f"{message} {remedy}")
             return

@@ -43,7 +43,7 @@ def findings(analysis: Analysis) -> Iterator[Paragraph]:
         verdict = "the model is at the threshold" if abs(r0.value - 1) < 1e-9 else verdict
         yield Paragraph([equals("R0", r0.value), f", so {verdict}."], "computed")
     elif analysis.model.infected:
-        yield Paragraph(["R0 is not defined here. The warnings say why."], "unknown")
+        yield Paragraph(["R0 is not defined here. The warnings say why."])
     yield from _stable(analysis)
     yield from _elimination(analysis)
     points = sorted(analysis.bifurcations, key=lambda point: point.period or 0)
@@ -82,7 +82,7 @@ def _elimination(analysis: Analysis) -> Iterator[Paragraph]:
     elif analysis.formulas.proof.persists:
         yield Paragraph(["The infection persists."], "proved")
     elif r0.value <= 1 and r0.elimination == "disproved":
-        yield Paragraph(["R0 < 1 is not enough: an endemic solution exists all the same."], "computed")
+        yield Paragraph(["An endemic solution exists although R0 < 1."], "computed")
     elif r0.value <= 1:
         yield Paragraph(["Whether the infection dies out from every state was not proved."], "unknown")
 
@@ -92,11 +92,18 @@ def _event(point: Bifurcation) -> str:
     if point.type not in _EVENTS:
         return f"there is a {label} point"
     event = _EVENTS[point.type]
+    if point.type == "hopf" and point.direction in ("supercritical", "subcritical"):
+        stable = point.direction == "supercritical" and point.details.get("otherwise_stable")
+        event = f"{'a stable' if stable else 'an unstable'} oscillation is born"
+    elif point.type == "fold" and point.details.get("cycle"):
+        event = "two cycles meet and vanish"
     if point.direction in ("forward", "backward"):
         event = "another infection can invade" if point.solution == "endemic" else "the infection invades"
+        if point.details.get("otherwise_stable") is False:
+            event += " a solution that is unstable already"
     elif point.invaders and point.solution == "extinct":
         event = "the population's survival is at its threshold"
-    elif point.type == "fold" and point.solution == "endemic":
+    elif point.type == "fold" and point.solution == "endemic" and not point.details.get("cycle"):
         event = "two endemic solutions meet and vanish"
     elif point.solution != "other" and point.type != "transcritical":
         label += f" of the {point.solution} solution"

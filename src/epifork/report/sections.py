@@ -182,15 +182,12 @@ def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
             for curve in diagram.curves
         ]
         yield Table([["Curve"], ["From"], ["To"]], ends)
-    for place in diagram.transitions[: 40 if full else 4]:
+    if diagram.transitions:
+        yield Heading("Nodes and foci")
+    for place in sorted(diagram.transitions, key=lambda place: tuple(place.at.values()))[: 40 if full else 4]:
         solution = f"{place.solution} solution".removeprefix("other ")
-        yield Paragraph(
-            [
-                "Above ",
-                *values(place.at, 9),
-                f" the {solution} has {'complex' if place.becomes == 'focus' else 'only real'} eigenvalues: a {place.becomes}, where it is stable.",
-            ]
-        )
+        change = "a node to a focus" if place.becomes == "focus" else "a focus to a node"
+        yield Paragraph(["Rising through ", *values(place.at, 9), f", the {solution} turns from {change}."])
     for delays in diagram.critical_delays:
         yield from _delay_blocks(delays)
     branches = [branch for branch in diagram.branches if not branch.negative]
@@ -315,6 +312,9 @@ def lever_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
         return [missing if value is None else number(value, digits)]
 
     endemic, keys = r0.endemic_indices, list(r0.indices)[: 100 if full else _SHORT]
+    unstable = endemic is not None and not any(
+        r0._study.setting.label(site.x) == "endemic" and site.stable for site in r0._study.survey.sites
+    )
     head: list[Line] = [["Parameter"], ["Value"], ["Index of ", name("R0")], [equals("R0", 1), " at"]]
     rows: list[list[Line]] = []
     for key in keys:
@@ -323,7 +323,7 @@ def lever_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
         rows.append([[name(key)], [number(r0.model.parameters[key])], cell(r0.indices[key], "undefined"), critical])
         rows[-1] += [cell(endemic[key], "undefined")] if endemic else []
     if rows:
-        yield Table([*head, ["Index of endemic level"]] if endemic else head, rows)
+        yield Table([*head, ["Index of endemic level" + " (unstable)" * unstable]] if endemic else head, rows)
         note = (
             "An index is the percentage change for a 1% rise in the parameter. 'None' means that no value of the same "
         )

@@ -32,9 +32,7 @@ def _lines(block: Block, width: int, indent: str) -> Iterator[Text]:
 
     match block:
         case Paragraph(line, status):
-            yield from wrapped(
-                _plain(line, _UNBROKEN) + (f" [{status}]" if status in ("proved", "unknown") else ""), indent
-            )
+            yield from wrapped(_plain(line, _UNBROKEN) + (f" [{status}]" if status == "proved" else ""), indent)
         case Heading(text):
             yield Text(f"  {printable(text)}", style="bold")
         case Display(math, note):
