@@ -95,19 +95,25 @@ def _irreducible(polynomial: Any) -> tuple[Any, tuple[tuple[Any, int], ...]]:
 
 
 def _factored(element: Any) -> tuple[Any, list[tuple[Any, int]]]:
-    """Epidemic formulas are linear in most names, and there a gcd does the work of a far slower factorisation."""
-    ring = element.ring
+    """Epidemic formulas are linear in most names. A factor free of such a name also divides that name's coefficient."""
     if element.is_ground:
         return element.LC, []
-    linear = [gen for gen, degree in zip(ring.gens, element.degrees(), strict=True) if degree == 1]
+    linear = [gen for gen, degree in zip(element.ring.gens, element.degrees(), strict=True) if degree == 1]
+    if len(element) == 1:
+        return element.LC, [(gen, power) for gen, power in zip(element.ring.gens, element.LM, strict=True) if power]
     if not linear:
         return element.factor_list()  # type: ignore[no-any-return]
-    slope = min((element.diff(gen) for gen in linear), key=len)
-    common = ring.one if slope.is_ground else slope.gcd(element)
-    content, primitive = element.exquo(common).primitive()
+    slopes = [element.diff(gen) for gen in linear]
+    smallest = min([*slopes, *(element - gen * slope for gen, slope in zip(linear, slopes, strict=True))], key=lambda part: len(part) or math.inf)
+    found = []
+    for factor, power in _factored(smallest)[1]:
+        times = 0
+        while times < power and not (division := element.div(factor))[1]:
+            element, times = division[0], times + 1
+        found += [(factor, times)] * bool(times)
+    content, primitive = element.primitive()
     sign = 1 if primitive.LC > 0 else -1
-    constant, others = _factored(common)
-    return constant * content * sign, [(primitive * sign, 1), *others]
+    return content * sign, [(primitive * sign, 1), *found]
 
 
 def factors(expression: Any) -> tuple[Any, Counter[Any]]:

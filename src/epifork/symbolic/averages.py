@@ -74,7 +74,7 @@ def _varying_integral(integrand: Any, duration: Any) -> Any:
         top, bottom = ([*map(frozen.thaw, coefficients(item, present[0])), sp.S.Zero] for item in (rest, divisor))
         if len(top) <= 3 and len(bottom) == 3 and rest.is_polynomial(present[0]):
             (a, b, *_), (c, d, _) = top, bottom
-            ratio = (c + d * wave.xreplace({T: duration})) / factored(c + d)
+            ratio = (factored(c) + factored(d) * wave.xreplace({T: duration})) / factored(c + d)
             return factored(scale * a / c) * duration + factored(scale * (b / d - a / c) / rate) * sp.log(ratio)
     raise NoClosedForm("its average over a period has no simple form")
 

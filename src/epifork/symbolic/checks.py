@@ -250,17 +250,20 @@ class _Trial:
             )
             x = np.array([best.state[name] for name in self.model.compartments])
         elif self.data["state"] is None:
-            raise Rejected("there is no such state here to check it against")
+            x = self.somewhere()[0]
         else:
             x = self.state()
         stars = dict(zip(self.data["stars"], map(float, x), strict=True))
-        if solutions or (x > 0).all() or not self.model.infected:
+        if solutions or (self.data["state"] and ((x > 0).all() or not self.model.infected)):
             self.shown = stars
         return x, stars
 
     def check_characteristic(self) -> None:
         x, stars = self.steady_point()
         parts, lengths = self.reduced(x), [0.0, *self.compiled.lengths(self.data["delays"])]
+        for row in self.data.get("shortened", ()):  # these entries use that the state is steady, which x may not be
+            place = self.model.compartments.index(self.data["kept"][row].name)
+            parts[0][row, row] -= self.compiled.change(x)[place] / x[place]
         values, pace, product = self.results(**stars), abs(np.linalg.eigvals(sum(parts))).max() or 1.0, np.ones(2)
         points = np.array([1.3, 0.4]) * min(pace, 1 / max(lengths) if any(lengths) else pace)
         for block in self.data["blocks"]:

@@ -144,7 +144,9 @@ def _graph_node(item: Any, convert: Callable[[Any], Expr], ordered: bool) -> Exp
 def _reading_order(factor: Any) -> tuple[int, str]:
     """Small letters, then capitals, then brackets, then functions."""
     base = factor.base if factor.is_Pow and factor.exp.is_Integer else factor
-    return 0 if base is sp.pi else 1 + base.name[0].isupper() if base.is_Symbol else 3 if base.is_Add else 4, str(base)
+    if base.is_Symbol:
+        return 1 + (base.name[0].isupper() or base.name.endswith(("_star", "_dfe"))), base.name
+    return 0 if base is sp.pi else 3 if base.is_Add else 4, str(base)
 
 
 def _quotient(item: Any, convert: Callable[[Any], Expr], ordered: bool) -> Expr:

@@ -111,14 +111,6 @@ class DiseaseFree:
             Stage(offset, end - offset, tuple(pulses)) for offset, (end, *pulses) in zip(offsets, ends, strict=False)
         ]
 
-    def jump(self, stage: Stage) -> dict[Any, Expr]:
-        """The state after the pulses that end a stage. Their changes add."""
-        after = dict(self.equations.jumps[stage.jumps[0]])
-        for pulse in stage.jumps[1:]:
-            for state, change in self.equations.changes(self.equations.jumps[pulse]).items():
-                after[state] += change
-        return after
-
     def _flow(self) -> list[Any]:
         """The solution of x' = A x + b, as a sum of exponentials by Sylvester's formula."""
         equations, count = self.equations, len(self.kept)
@@ -145,13 +137,13 @@ class DiseaseFree:
         return list(flow)[:count]
 
     def _period_map(self) -> list[Any]:
-        if any(item.has(T) for stage in self.stages for item in self._reduced(self.jump(stage))):
+        if any(item.has(T) for stage in self.stages for item in self._reduced(self.equations.jump(stage.jumps))):
             raise NoClosedForm("the pulses change with time")
         self.flow, now = self._flow(), {state: state for state in self.kept}
         for stage in self.stages:
             self.paths.append({state: item.xreplace(now) for state, item in zip(self.kept, self.flow, strict=True)})
             before = {state: item.xreplace({T: stage.duration}) for state, item in self.paths[-1].items()}
-            after = self._reduced(self.jump(stage))
+            after = self._reduced(self.equations.jump(stage.jumps))
             now = {state: item.xreplace(before) for state, item in zip(self.kept, after, strict=True)}
         return list(now.values())
 
@@ -198,3 +190,16 @@ class DiseaseFree:
 
 def jacobian(functions: list[Any], variables: list[Any]) -> Any:
     return sp.Matrix(len(functions), len(variables), [item.diff(x) for item in functions for x in variables])
+
+
+def by_exponentials(path: Any, equations: Equations) -> Any:
+    """A path as a sum with one tidy weight for each function of t."""
+    weights: dict[Any, Any] = {}
+    pending = list(sp.Add.make_args(path))
+    for term in pending:
+        weight, shape = term.as_independent(T, as_Add=False)
+        if shape.is_Add:
+            pending += [weight * part for part in shape.args]
+        else:
+            weights[shape] = weights.get(shape, 0) + weight
+    return sp.Add(*(equations.neat(weight) * shape for shape, weight in weights.items()))

@@ -47,6 +47,18 @@ def formula(topic: str, label: str, name: Any, expression: Any, **more: Any) -> 
     return Formula(topic, label, str(name), expression, formula_text(expression), **more)
 
 
+def polynomial_equation(topic: str, label: str, polynomial: Any, unknown: Any) -> Formula:
+    """`polynomial = 0`, written from the highest power down, with the delayed terms last."""
+
+    def order(term: Any) -> tuple[str, int]:
+        waves = [wave for wave in term.atoms(sp.exp) if wave.has(unknown)]
+        return str(waves or ""), -sp.degree(term.xreplace(dict.fromkeys(waves, sp.S.One)), unknown)
+
+    terms = map(formula_text, sorted(sp.Add.make_args(polynomial), key=order))
+    text = " + ".join(terms).replace("+ -", "- ")
+    return Formula(topic, label, "", polynomial, text, requires="= 0")
+
+
 class Equations:
     """`rhs` holds graphs in which the value of X after the k-th delay is the symbol `X@k`."""
 
@@ -58,7 +70,7 @@ class Equations:
         self.values = model.parameters
         self.exact = {sp.Symbol(name): sp.Rational(exact(value)) for name, value in model.values}
         self.taken = {loose(name) for name in (*model.compartments, *self.values, *dict(model.definitions), "t")}
-        self.names: dict[str, Any] = {}
+        self.names: dict[Any, Any] = {}
         self.constants: dict[str, Any] = {}
         written = model.expand(model.equations)
         lags = [item for item in walk(written) if item.op == "lag"]
@@ -84,14 +96,23 @@ class Equations:
     def changes(new: Mapping[Any, Expr]) -> dict[Any, Expr]:
         return {state: value - symbol(state.name) for state, value in new.items()}
 
-    def fresh(self, *wishes: str) -> Any:
-        """A symbol with the first of these names that the model does not use. The same wish gives the same symbol."""
-        if wishes[0] not in self.names:
+    def jump(self, pulses: Sequence[int]) -> dict[Any, Expr]:
+        """The state after pulses that fall together. Their changes add."""
+        after = dict(self.jumps[pulses[0]])
+        for pulse in pulses[1:]:
+            for state, change in self.changes(self.jumps[pulse]).items():
+                after[state] += change
+        return after
+
+    def fresh(self, *wishes: str, key: Any = None) -> Any:
+        """A symbol with the first of these names that is free. The same key, or first wish, gives the same symbol."""
+        key = wishes[0] if key is None else key
+        if key not in self.names:
             options = [*wishes, *(f"{wishes[0]}_{count}" for count in range(1, len(self.taken) + 2))]
             name = next(name for name in options if loose(name) not in self.taken)
             self.taken.add(loose(name))
-            self.names[wishes[0]] = sp.Symbol(name)
-        return self.names[wishes[0]]
+            self.names[key] = sp.Symbol(name)
+        return self.names[key]
 
     @cached_property
     def initial(self) -> dict[Any, Any]:
@@ -126,10 +147,7 @@ class Equations:
             return amount
         level = self.definitions.get(form)
         if level is None:
-            wish = (
-                f"{form}_start" if form.is_Symbol else "N" if "N" not in self.names else f"N{len(self.constants) + 1}"
-            )
-            level = self.fresh(wish, "N_total")
+            level = self.fresh(f"{form}_start" if form.is_Symbol else "N", key=("level", form))
         self.constants[level.name], self.values[level.name] = amount, float(amount)
         return level
 

@@ -31,6 +31,8 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
                 notes.append(f"No closed form for {task}, because {content}.")
         elif isinstance(content, Proof):
             proof = _consistent(content, numbers)
+        elif content.check == "index" and numbers.r0 is None:
+            continue
         elif content.check != "r0" and any(len(entry.text) > _LONGEST_TEXT for entry in content.formulas):
             notes.append(f"A formula for {task} is left out, because it is too long to read.")
         else:
@@ -42,7 +44,7 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
             if content.check == "r0" and numbers.r0 is not None:
                 r0, r0_text = content.data["whole"], content.data["plain"].text
             elif content.check == "index":
-                indices[content.data["parameter"]] = content.formulas[0].expression
+                indices[content.data["parameter"]] = content.data["whole"]
     if waiting:
         notes.append(f"Not found, because {cause}: {', '.join(waiting)}.")
     entries.sort(key=lambda entry: TOPICS.index(entry.topic))

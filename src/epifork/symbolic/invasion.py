@@ -38,7 +38,7 @@ def invasion_findings(reproduction: Reproduction) -> Iterator[Finding]:
         )
     varied = [sp.Symbol(item.name) for item in equations.model.ranges]
     if any(r0.has(name) and name not in solved for name in varied):
-        shown = reproduction.brief if size(r0) > 40 else r0
+        shown = reproduction.brief if size(r0) > 30 else r0
         entry = formula("thresholds", label, "", equations.as_written(shown) - 1, requires="= 0")
         yield equations.finding("threshold", [entry], reproduction.given, parameter=None, state=state, edge=None)
 
@@ -79,7 +79,7 @@ def transcritical_findings(reproduction: Reproduction) -> Iterator[Finding]:
     values = equations.values | {parameter.name: value_of(value, equations.values)}
 
     def at_threshold(expression: Any) -> Any:
-        point = equations.settled(expression.xreplace(equations.eliminated).xreplace(reproduction.levels))
+        point = equations.settled(expression.xreplace(reproduction.levels))
         return factored(point.xreplace({parameter: value}))
 
     kept, count = equations.kept, len(equations.kept)

@@ -9,7 +9,7 @@ import sympy as sp
 
 from epifork.symbolic.algebra import eigenvalues, factored, shortest
 from epifork.symbolic.convert import T, formula_text
-from epifork.symbolic.disease_free import DiseaseFree, Rest
+from epifork.symbolic.disease_free import DiseaseFree, Rest, by_exponentials
 from epifork.symbolic.equations import Equations, Finding, formula
 from epifork.symbolic.reproduction import Reproduction
 from epifork.symbolic.invasion import threshold
@@ -50,7 +50,7 @@ def solution_findings(free: DiseaseFree) -> Iterator[Finding]:
     for place, stage in enumerate(free.stages):
         label = f"Disease-free periodic solution, for t from {formula_text(stage.offset)} to {formula_text(stage.offset + stage.duration)} after the first pulse"
         path = free.along(place, names)
-        levels = [shortest(_by_exponentials(item.xreplace(given), equations), item) for item in path.values()]
+        levels = [shortest(by_exponentials(item.xreplace(given), equations), item) for item in path.values()]
         entries = [
             formula("disease-free", label, f"{state}(t)", level.xreplace({T: T - stage.offset}))
             for state, level in zip(path, levels, strict=True)
@@ -58,11 +58,6 @@ def solution_findings(free: DiseaseFree) -> Iterator[Finding]:
         yield equations.finding(
             "path", entries, given, state=free.rest.state, time=stage.offset + stage.duration * 5 / 8
         )
-
-
-def _by_exponentials(path: Any, equations: Equations) -> Any:
-    parts = (term.as_independent(T, as_Add=False) for term in sp.Add.make_args(path))
-    return sp.Add(*(equations.neat(weight) * shape for weight, shape in parts))
 
 
 def multipliers(free: DiseaseFree, rest: Rest) -> list[Any]:

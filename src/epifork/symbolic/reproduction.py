@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -50,8 +50,17 @@ class Reproduction:
             ]
             self.brief = self._spectral_radius(*self.matrices)
         self.r0 = self.brief.xreplace(self.given)
-        if self.given and size(self.r0) < 60:
-            self.r0 = shortest(self.r0, equations.tidy(self.r0))
+        if self.given and _is_small(self.r0, 4):
+            self.r0 = shortest(self.r0, equations.tidy(self.r0), self._by_terms(self.r0))
+
+    def _by_terms(self, expression: Any) -> Any:
+        """With the longest sum split in two and each half tidied, as in beta/gamma*(1 - vaccinated share)."""
+        factors = sp.Mul.make_args(expression)
+        longest = max((factor for factor in factors if factor.is_Add), key=size, default=sp.S.One)
+        rest = expression / longest
+        return sp.factor_terms(
+            sp.Add(*(self.equations.tidy(term * rest) for term in sp.Add.make_args(longest))), fraction=False
+        )
 
     def _matrices(self) -> tuple[Any, Any]:
         equations = self.equations
@@ -118,7 +127,8 @@ class Reproduction:
         if not sources or any(len(block) > 1 for block in sources):
             raise NoClosedForm("several infected compartments feed each other in a periodic setting")
         ratios = [
-            equations.neat(gain / loss) for gain, loss in (self.per_period(row, self.levels) for (row,) in sources)
+            shortest(gain / equations.tidy(loss), equations.tidy(gain / loss))
+            for gain, loss in (self.per_period(row, self.levels) for (row,) in sources)
         ]
         return sp.Max(*ratios, evaluate=False) if len(ratios) > 1 else ratios[0]
 
@@ -135,7 +145,7 @@ class Reproduction:
             path = free.along(place, {state: state for state in free.kept})
             shifted = [equations.settled(rate.xreplace({T: T + free.origin + stage.offset})) for rate in rates]
             gained, lost = (integral(rate.xreplace(path), stage.duration).xreplace(start) for rate in shifted)
-            kept = equations.infected_slopes(free.jump(stage)[state] for state in equations.infected)
+            kept = equations.infected_slopes(equations.jump(stage.jumps)[state] for state in equations.infected)
             if not kept.is_diagonal() or kept.has(T):
                 raise NoClosedForm("the pulses move the infected between compartments")
             factor = kept[row, row].xreplace(path).xreplace({T: stage.duration}).xreplace(start)
@@ -168,15 +178,29 @@ class Reproduction:
 
     def index_findings(self) -> Iterator[Finding]:
         equations = self.equations
+        short = size(self.r0) <= 30
+        expression, given = (self.r0, {}) if short else (self.brief, self.given)
         for parameter in equations.exact:
             if self.r0.has(parameter):
-                value = equations.as_written(index(self.r0, parameter, equations))
+                value = equations.as_written(index(expression, parameter, equations, given))
                 entry = formula("sensitivity", "Sensitivity indices of R0", f"index of {parameter}", value)
-                yield equations.finding("index", [entry], parameter=parameter.name)
+                whole = value.xreplace(given)
+                yield equations.finding("index", [entry], given, parameter=parameter.name, whole=whole)
 
 
-def index(expression: Any, parameter: Any, equations: Equations) -> Any:
-    """(p/f) df/dp, as a sum over the factors of f or as one fraction, whichever is shorter."""
+def index(expression: Any, parameter: Any, equations: Equations, given: Mapping[Any, Any]) -> Any:
+    """(p/f) df/dp, by the chain rule through the symbols that `given` defines."""
+    total = _own_index(expression, parameter, equations)
+    for name, meaning in given.items():
+        if expression.has(name) and meaning.has(parameter):
+            total += _own_index(expression, name, equations) * _own_index(meaning, parameter, equations)
+    if total.has(*given) and _is_small(whole := total.xreplace(given), 3) and factored(whole) == 0:
+        return sp.S.Zero
+    return shortest(total, equations.tidy(total)) if given and _is_small(total) else total
+
+
+def _own_index(expression: Any, parameter: Any, equations: Equations) -> Any:
+    """As a sum over the factors, or as one fraction, whichever is shorter."""
     terms = []
     pending = [(expression, sp.S.One)]
     while pending:
@@ -191,11 +215,11 @@ def index(expression: Any, parameter: Any, equations: Equations) -> Any:
             pending.append((item.base, power * item.exp))
         else:
             slope = item.diff(parameter)
-            term = power * parameter * slope / item
-            terms.append(shortest(term, equations.tidy(term)) if _is_small(term) else term)
+            slope = shortest(slope, equations.tidy(slope)) if _is_small(slope) else slope
+            terms.append(power * parameter * slope / item)
     total = sp.Add(*terms)
     return shortest(total, equations.tidy(total)) if _is_small(total) else total
 
 
-def _is_small(expression: Any) -> bool:
-    return size(Frozen().freeze(expression)) < 36
+def _is_small(expression: Any, times: int = 1) -> bool:
+    return size(Frozen(split=False).freeze(expression)) < 36 * times

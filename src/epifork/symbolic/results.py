@@ -49,8 +49,9 @@ class Step:
 class Proof:
     """`verdict` is "proved" if the infection dies out from every non-negative state with the same conserved totals.
 
-    Otherwise it is "unknown", and `reason` says where the argument stopped. `steps` prove elimination or, where
-    `persists` is set, that the infection persists. `condition` is what the argument needs, such as "R0 <= 1".
+    Otherwise it is "unknown", and `reason` says where the argument stopped. `steps` prove elimination; or, where
+    `persists` is set, that the infection persists; or else the lesser result that `reason` states.
+    `condition` is what the argument needs, such as "R0 <= 1".
     """
 
     verdict: str = "unknown"

@@ -10,7 +10,7 @@ import sympy as sp
 from epifork.symbolic.algebra import Frozen, NoClosedForm, determinant, factored, matrix_blocks, shortest, size
 from epifork.symbolic.convert import all_to_sympy, to_sympy
 from epifork.symbolic.disease_free import DiseaseFree
-from epifork.symbolic.equations import Equations, Finding, formula
+from epifork.symbolic.equations import Equations, Finding, formula, polynomial_equation
 from epifork.symbolic.results import Formula
 
 _LARGEST_JACOBIAN = 10
@@ -25,7 +25,7 @@ def _slopes(equations: Equations, *, free: bool = False) -> list[Any]:
     rates = [equations.rhs[state] for state in equations.kept]
     suffixes = ["", *(f"@{place}" for place in range(len(equations.delays)))]
     directions = [[equations.direction(state, suffix) for state in equations.kept] for suffix in suffixes]
-    return [equations.slopes(rates, each, free=free).xreplace(equations.eliminated) for each in directions]
+    return [equations.slopes(rates, each, free=free).xreplace({} if free else equations.eliminated) for each in directions]
 
 
 def jacobian_findings(equations: Equations) -> Iterator[Finding]:
@@ -64,19 +64,20 @@ def disease_free_stability(free: DiseaseFree) -> Iterator[Finding]:
 
 def endemic_stability(equations: Equations, state: dict[Any, Any] | None) -> Iterator[Finding]:
     """In terms of the steady levels, so that it serves whether or not they have closed forms."""
-    matrices = _slopes(equations)
+    matrices, shortened = _slopes(equations), []
     changes = all_to_sympy(equations.steady[name] for name in equations.kept)
     for row, (name, change) in enumerate(zip(equations.kept, changes, strict=True)):
         if name in equations.infected and size(change) < _LONG:  # the change is zero there, and name is not
             entry = matrices[0][row, row]
             matrices[0][row, row] = shortest(entry, factored(entry - change.xreplace(equations.eliminated) / name))
+            shortened += [row] * (matrices[0][row, row] != entry)
     stars = {name: equations.fresh(f"{name}_star") for name in equations.states}
     matrices = [matrix.applyfunc(lambda entry: _light(entry, equations)).xreplace(stars) for matrix in matrices]
     entries, blocks = _characteristic(
         equations, matrices, "an endemic state" if equations.infected else "a steady state"
     )
     names = list(map(str, stars.values()))
-    yield equations.finding("characteristic", entries, state=state, stars=names, blocks=blocks, **_layout(equations))
+    yield equations.finding("characteristic", entries, state=state, stars=names, shortened=shortened, blocks=blocks, **_layout(equations))
 
 
 def _characteristic(
@@ -101,12 +102,12 @@ def _characteristic(
             continue
         label = f"Characteristic equation at {place}" + f", for {names}" * (len(block) < whole.rows)
         written, polynomial = _polynomial(equations, matrices, block, root, label)
-        entries += [*written, formula("stability", label, "", polynomial, requires="= 0")]
+        entries += [*written, polynomial_equation("stability", label, polynomial, root)]
         described.append({"rows": block, "polynomial": len(entries) - 1, "root": root.name})
         undelayed = sp.Poly(polynomial.xreplace(dict.fromkeys(polynomial.atoms(sp.exp), sp.S.One)), root).all_coeffs()
-        kind, conditions = (
-            ("Jury", _jury(undelayed)) if equations.model.discrete else ("Routh-Hurwitz", _hurwitz(undelayed))
-        )
+        blanks = [sp.S.One, *(sp.Symbol(f"@{place}") for place in range(len(block)))]
+        kind, general = ("Jury", _jury(blanks)) if equations.model.discrete else ("Routh-Hurwitz", _hurwitz(blanks))
+        conditions = [item.xreplace(dict(zip(blanks[1:], undelayed[1:], strict=True))) for item in general]
         label = f"{kind} conditions at {place}" + " for zero delay" * square.has(root)
         described[-1]["conditions"] = range(len(entries), len(entries) + len(conditions))
         entries += [formula("stability", label, "", condition, requires="> 0") for condition in conditions]
@@ -128,21 +129,25 @@ def _polynomial(
     terms = sp.Poly(determinant(square), *markers, root).terms()
     named = any(size(part.xreplace(short)) > _LONG * 2 for _, part in terms)
     entries = [formula("stability", label, name, entry) for name, entry in sorted(short.items(), key=str) if named]
-    polynomial, letters = sp.S.Zero, {}
+    polynomial, letters = sp.S.Zero, dict[tuple[int, ...], str]()
+    prefixes = (letter * times for times in range(1, 9) for letter in "abcpqABCPQ")
+    available = [
+        prefix for prefix in prefixes if equations.taken.isdisjoint(f"{prefix}{at}" for at in range(count + 1))
+    ]
     for (*powers, order), part in sorted(terms, key=lambda term: (term[0][:-1], -term[0][-1])):
-        letter = letters.setdefault(tuple(powers), "abcdefgh"[min(len(letters), 7)] + "_" * max(0, len(letters) - 7))
+        letter = letters.setdefault(tuple(powers), available[len(letters)])
         delay = sp.Add(*(power * to_sympy(delay) for power, delay in zip(powers, equations.delays, strict=True)))
         if order == count:
             polynomial += root**order
         elif (value := part if named else _coefficient(part.xreplace(short), equations)) != 0:
-            name = equations.fresh(f"{letter}{count - order}", f"{letter.upper()}{count - order}")
+            name = sp.Symbol(f"{letter}{count - order}")
             entries.append(formula("stability", label, name, value))
             polynomial += name * root**order * sp.exp(-root * delay)
     return entries, polynomial
 
 
 def _coefficient(value: Any, equations: Equations) -> Any:
-    return shortest(equations.tidy(value), value) if size(Frozen().freeze(value)) < _LONG else value
+    return shortest(equations.tidy(value), value) if size(Frozen().freeze(value)) <= 2 * _LONG else value
 
 
 def _hurwitz(a: list[Any]) -> list[Any]:

@@ -22,7 +22,7 @@ from epifork.symbolic.algebra import (
 )
 from epifork.symbolic.convert import T, all_to_sympy, value_of
 from epifork.symbolic.disease_free import DiseaseFree
-from epifork.symbolic.equations import Equations, Finding, formula
+from epifork.symbolic.equations import Equations, Finding, formula, polynomial_equation
 from epifork.symbolic.reproduction import Reproduction, index
 
 _MOST_BRANCHES = 6
@@ -102,7 +102,7 @@ class Endemic:
                 root = self.stars[branch.last]
                 parts = [self.with_r0(part) for part in self._turned(coefficients(branch.polynomial, branch.last))]
                 polynomial = sp.Add(*(part * root**power for power, part in enumerate(parts)))
-                entries.append(formula("endemic", label, "", equations.as_written(polynomial), requires="= 0"))
+                entries.append(polynomial_equation("endemic", label, equations.as_written(polynomial), root))
                 data = {"root": root.name, "polynomial": parts}
             for name, level in (*branch.steps, *equations.eliminated.items()):
                 shown = self.with_r0(state[name]) if size(state[name]) < 4 * _LONG else state[name]
@@ -119,12 +119,13 @@ class Endemic:
         if len(self.branches) > 1 or self.branches[0].polynomial is not None or not equations.infected:
             return
         state = self.state(self.branches[0])
-        level = equations.tidy(sp.Add(*(state[name] for name in equations.infected)))
+        level = self.with_r0(sp.Add(*(state[name] for name in equations.infected)))
+        given = {self.reproduction.name: self.reproduction.r0} if self.reproduction else {}
         label = "Sensitivity indices of the endemic level " + " + ".join(
             str(self.stars[name]) for name in equations.infected
         )
         for parameter in equations.exact:
-            if level.has(parameter):
-                value = equations.as_written(index(level, parameter, equations))
+            if level.xreplace(given).has(parameter):
+                value = equations.as_written(index(level, parameter, equations, given))
                 entry = formula("sensitivity", label, f"index of {parameter}", value)
-                yield equations.finding("endemic-index", [entry], parameter=parameter.name, state=state)
+                yield equations.finding("endemic-index", [entry], given, parameter=parameter.name, state=state)

@@ -88,8 +88,9 @@ class Work:
 
     def endemic_stability(self) -> Iterator[Finding]:
         endemic = self.optional(self.endemic)
-        explicit = endemic and [branch for branch in endemic.branches if branch.polynomial is None]
-        return stability.endemic_stability(self.equations(), endemic.state(explicit[0]) if explicit else None)
+        states = [endemic.state(branch) for branch in endemic.branches if branch.polynomial is None] if endemic else []
+        explicit = [state for state in states if all(state[name] != 0 for name in self.equations().infected)]
+        return stability.endemic_stability(self.equations(), explicit[0] if explicit else None)
 
     def tasks(self) -> list[Task]:
         model, after = self.model, self.after
