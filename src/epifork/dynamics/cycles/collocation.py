@@ -1,9 +1,9 @@
-"""The equations of a limit cycle: Radau collocation on an adaptive mesh, solved by sparse LU."""
+"""The equations of a limit cycle: Radau collocation on a moving, adaptive mesh, solved by sparse LU."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,71 +11,124 @@ import numpy as np
 from epifork.dynamics.continuation import Point, Problem, axis, correct
 from epifork.dynamics.cycles.cycle import Cycle
 from epifork.dynamics.cycles.floquet import entry_places, entry_values
-from epifork.dynamics.cycles.mesh import Mesh
-from epifork.dynamics.steady import parameter_units
+from epifork.dynamics.cycles.flow import Flow
+from epifork.dynamics.cycles.mesh import Mesh, element
 
 ALONG_BRANCHES = 1e-6  # the largest relative error anywhere on a cycle
 IN_RESULTS = 1e-10
 _MARGIN = 30  # a new mesh is this much better than it need be, so that it lasts
 _MOST_UNKNOWNS = 30_000
-_MOST_INTERVALS = 600
+_MOST_INTERVALS = 400
 
 
 class _Jacobian(NamedTuple):
-    """In unknowns divided by their scale. `values` ends with the columns for the period and the parameter."""
+    """For unknowns divided by their scale: the values of the entries, and where the delays put theirs."""
 
     values: np.ndarray
     lag_nodes: list[np.ndarray]
+    drift_places: tuple[np.ndarray, np.ndarray] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Collocation(Problem[Cycle]):
-    """y' = T f(y, y(s - delay/T), ...) at each node, for y at the nodes, log T and the varied parameter.
+    """y' = f(y, y(t - delay), ...) at each node, with delayed values wrapping round the period as often as need be.
 
-    Delayed values wrap round the period, as often as need be. The phase is that which brings the cycle nearest to
-    `reference`, whose mesh is used.
+    The unknowns come in a block for each interval: y at its nodes, then the logarithm of its duration. The varied
+    parameter is last. In place of one phase condition there is one for each edge of the mesh: it lies where it
+    brings the unknowns nearest to those of `reference`. So the mesh travels with a sharp front, and steps along a
+    branch are limited by the change in the cycle's shape alone.
+
+    `labels` name the edges on a scale that all meshes of a branch share, so that its points can be compared.
     """
 
     reference: Cycle
+    labels: np.ndarray
     accuracy: float = ALONG_BRANCHES
     tolerance = 1e-7  # Newton's last step is applied, and leaves an error near its square
 
-    @cached_property
+    @classmethod
+    def near(cls, guess: Cycle, accuracy: float = ALONG_BRANCHES) -> Collocation:
+        return cls(guess, guess.mesh.edges, accuracy)
+
+    @property
     def bounds(self) -> np.ndarray:  # type: ignore[override]
-        return np.array([(span.low, span.high) for span in self.reference.flow.setting.ranges[:1]])
+        return self.reference.flow.bounds
+
+    def packed(self, y: np.ndarray, logarithms: np.ndarray | float, value: float) -> np.ndarray:
+        """A vector over the unknowns, from its parts. y is [node, variable], or one row for all nodes."""
+        known = self.reference
+        u = np.empty(known.y.size + len(known.mesh) + 1)
+        blocks = self.blocks(u)
+        blocks[:, :-1].reshape(len(blocks), known.mesh.degree, -1)[:] = (
+            y if y.ndim < 2 else y.reshape(len(blocks), known.mesh.degree, -1)
+        )
+        blocks[:, -1], u[-1] = logarithms, value
+        return u
+
+    def blocks(self, u: np.ndarray) -> np.ndarray:
+        return u[:-1].reshape(len(self.labels) - 1, -1)
+
+    def profile(self, u: np.ndarray) -> np.ndarray:
+        return self.blocks(u)[:, :-1].reshape(self.reference.y.shape)
 
     def unknowns(self, cycle: Cycle) -> np.ndarray:
-        return np.append(cycle.y, (np.log(cycle.period), cycle.value))
+        return self.packed(cycle.y, np.log(cycle.period * cycle.mesh.widths), cycle.value)
 
     def cycle(self, u: np.ndarray) -> Cycle:
-        known, y = self.reference, u[:-2].reshape(self.reference.y.shape)
-        return Cycle(known.flow, known.mesh, y, float(np.exp(u[-2])), float(u[-1]))
-
-    def _parameter_unit(self, value: float) -> float:
-        setting = self.reference.flow.setting
-        return float(parameter_units(setting, np.array([value]))[0]) if setting.ranges else 1.0
+        ends = np.zeros(len(self.labels))
+        np.cumsum(np.exp(self.blocks(u)[:, -1]), out=ends[1:])
+        mesh = Mesh(ends / ends[-1], self.reference.mesh.degree)
+        return Cycle(self.reference.flow, mesh, self.profile(u), float(ends[-1]), float(u[-1]))
 
     def units(self, u: np.ndarray) -> np.ndarray:
+        return self._units(self.cycle(u))
+
+    def _units(self, cycle: Cycle) -> np.ndarray:
         """Units shrink with the cycle's `size`, so that no step jumps through a Hopf point or a flip."""
-        cycle, units = self.cycle(u), np.empty(len(u))
-        share = min(1.0, max(6 * cycle.size, 1e-5))
-        units[:-2].reshape(cycle.y.shape)[:] = cycle.scale * (share * np.sqrt(cycle.y.size))
-        units[-2:] = 3.0, self._parameter_unit(u[-1])
-        return units
+        share, whole = (min(1.0, max(6 * size, 1e-5)) for size in (cycle.size, cycle.amplitude))
+        timing = 2.5 * np.sqrt(len(cycle.mesh)) * share / whole
+        return self.packed(
+            cycle.scale * (share * np.sqrt(cycle.y.size)), timing, cycle.flow.parameter_unit(cycle.value) / 2
+        )
+
+    @cached_property
+    def _origin(self) -> np.ndarray:
+        return self.unknowns(self.reference)
 
     @cached_property
     def _columns(self) -> np.ndarray:
         known = self.reference
-        return np.append(np.tile(known.scale, len(known.y)), (1.0, self._parameter_unit(known.value)))
-
-    @cached_property
-    def _phase(self) -> np.ndarray:
-        return _heading(self.reference)
+        return self.packed(known.scale, 1.0, known.flow.parameter_unit(known.value))
 
     @cached_property
     def _ratios(self) -> np.ndarray:
         flow, scale = self.reference.flow, self.reference.scale
         return np.append(scale, scale[flow.lags[1]])[flow.pattern[1]] / scale[flow.pattern[0]]
+
+    @cached_property
+    def _slides(self) -> tuple[np.ndarray, np.ndarray]:
+        """How the unknowns change as each interval's last edge slides along the cycle, as [edge, its block and the
+        next], and the normals of the conditions that forbid it."""
+        known, mesh = self.reference, self.reference.mesh
+        velocity, shares = mesh.slopes(known.y), np.tile(element(mesh.degree).points[1:], len(mesh))[:, None]
+        before, after = (
+            self.packed(velocity * shares, 1 / mesh.widths, 0),
+            self.packed(velocity * (1 - shares), -1 / mesh.widths, 0),
+        )
+        slides = np.hstack([self.blocks(before), self.blocks(after)[mesh.following]])
+        normals = slides / self._pairs(self._units(known)) ** 2
+        return slides, normals / abs(normals * self._pairs(self._columns)).max(axis=1, keepdims=True)
+
+    def _pairs(self, u: np.ndarray) -> np.ndarray:
+        blocks = self.blocks(u)
+        return np.concatenate([blocks, blocks[self.reference.mesh.following]], axis=1)
+
+    def _phases(self, change: np.ndarray) -> np.ndarray:
+        return (self._slides[1] * self._pairs(change)).sum(axis=1)
+
+    @cached_property
+    def _phase_entries(self) -> np.ndarray:
+        return self._slides[1] * self._pairs(self._columns)
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, _Jacobian, Cycle]:
         cycle, known = self.cycle(u), self.reference
@@ -86,109 +139,139 @@ class Collocation(Problem[Cycle]):
         bases, speeds = [], np.empty((len(y), len(which)))
         if len(which):
             delays, lengthening = flow.delays(cycle.value)
-            distinct = [mesh.basis(mesh.nodes - turns) for turns in np.nan_to_num(delays / cycle.period % 1)]
+            earlier = [mesh.nodes - turns for turns in np.nan_to_num(delays / cycle.period).clip(-1e6, 1e6)]
+            distinct = [mesh.basis(times) for times in earlier]
             bases = [distinct[k] for k in which]
             for lag, (nodes, weights, slopes) in enumerate(bases):
                 near = y[nodes % len(y), sources[lag]] - y[0, sources[lag]]
                 inputs[size + lag] = (weights * near).sum(axis=1) + y[0, sources[lag]]
-                speeds[:, lag] = (slopes * near).sum(axis=1) / cycle.period
+                speeds[:, lag] = (slopes * near).sum(axis=1)
         rates, jacobians = flow.field.jacobian(inputs, flow.p)
-        by_period, by_parameter = rates, jacobians[:, :, -1]
-        if len(which):  # both also move the times at which the delayed values are read
-            drifts = jacobians[:, :, size:-1] * speeds[:, None]
-            by_period, by_parameter = rates + drifts @ delays[which], by_parameter - drifts @ lengthening[which]
         spans = cycle.period * mesh.node_widths[:, None]
         entries = jacobians[:, flow.pattern[0], flow.pattern[1]] * (spans * self._ratios)
-        values = entry_values(mesh, size, flow.pattern, entries, [weights for _, weights, _ in bases])
-        spans = spans / known.scale
-        values = np.concatenate([values, -spans * by_period, -self._columns[-1] * spans * by_parameter], axis=None)
-        residual = np.empty(len(u) - 1)
-        residual[:-1] = (mesh.changes(y) / known.scale - spans * rates).ravel()
-        residual[-1] = self._phase @ ((y - known.y) / known.scale).ravel()
-        return residual, _Jacobian(values, [nodes for nodes, _, _ in bases]), cycle
-
-    def _layout(self, lag_nodes: list[np.ndarray]) -> tuple[np.ndarray, Any]:
-        """A sparse matrix with room for the Jacobian and its two dense rows, and where in it each value goes."""
-        from scipy.sparse import csc_array
-
-        known, count = self.reference, self.reference.y.size
-        rows, columns = entry_places(known.mesh, known.y.shape[1], known.flow.pattern, known.flow.lags[1], lag_nodes)
-        inner, every = np.arange(count), np.arange(count + 2)
-        rows = np.concatenate([rows, inner, inner, np.full(count, count), np.full(count + 2, count + 1)])
-        columns = np.concatenate([columns % count, np.full(count, count), np.full(count, count + 1), inner, every])
-        places, slots = np.unique(columns * (count + 2) + rows, return_inverse=True)
-        starts = np.searchsorted(places, np.arange(count + 3) * (count + 2)).astype(np.intc)
-        indices = (places % (count + 2)).astype(np.intc)
-        return slots, csc_array((np.zeros(len(places)), indices, starts), shape=(count + 2,) * 2)
-
-    @cached_property
-    def _fixed_layout(self) -> tuple[np.ndarray, Any]:
-        return self._layout([])
+        spans, by_parameter, by_durations, places = spans / known.scale, jacobians[:, :, -1], np.empty(0), None
+        if len(which):  # the parameter and the durations also move the times at which delayed values are read
+            drifts = jacobians[:, :, size:-1] * speeds[:, None]
+            by_parameter = by_parameter - drifts @ lengthening[which] / cycle.period
+            spent = np.stack([mesh.time_spent(times, mesh.nodes) for times in earlier], axis=1)[:, which]
+            moved = ((-spans[:, :, None] * drifts) @ spent).reshape(y.size, -1)
+            rows, intervals = np.nonzero(moved)
+            by_durations, places = moved[rows, intervals], (rows, intervals)
+        changes = spans * rates
+        values = [
+            entry_values(mesh, size, flow.pattern, entries, [weights for _, weights, _ in bases]),
+            -changes,
+            -self._columns[-1] * spans * by_parameter,
+            by_durations,
+            self._phase_entries,
+        ]
+        residual = self.packed(mesh.changes(y) / known.scale - changes, self._phases(u - self._origin), 0.0)[:-1]
+        return residual, _Jacobian(np.concatenate(values, axis=None), [nodes for nodes, _, _ in bases], places), cycle
 
     def solve(self, jacobian: _Jacobian, units: np.ndarray, border: np.ndarray, right: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import splu
 
-        slots, matrix = self._layout(jacobian.lag_nodes) if jacobian.lag_nodes else self._fixed_layout
+        flow, mesh = self.reference.flow, self.reference.mesh
+        if jacobian.lag_nodes:
+            slots, matrix = _layout(flow, mesh, jacobian.lag_nodes, jacobian.drift_places)
+        else:
+            slots, matrix = _fixed_layout(flow, len(mesh), mesh.degree)
         stretch = self._columns / units
         border, right = border * stretch, right.copy()
-        light = 1e-3 / np.array([1.0, abs(border).max()])  # a dense row that became a pivot early would fill the rest
-        right[-2:] *= light[:, None]
-        matrix.data = np.bincount(slots, np.concatenate([jacobian.values, light[0] * self._phase, light[1] * border]))
+        light = 1e-4 / abs(border).max()  # if this dense row became a pivot early, it would fill all the others
+        right[-1] *= light
+        matrix.data = np.bincount(slots, np.concatenate([jacobian.values, light * border]))
         if not np.isfinite(matrix.data).all():
             raise np.linalg.LinAlgError("the equations have no value")
         try:
-            factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+            factors = splu(matrix, diag_pivot_thresh=0.1, relax=1, panel_size=2)
         except RuntimeError as error:
             raise np.linalg.LinAlgError from error
-        self.reference.flow.work.spent += 3000 + factors.nnz * (1 + factors.nnz / len(units) / 400)
+        flow.work.spent += 5000 + factors.nnz * (0.7 + factors.nnz / len(units) / 2000)
         return factors.solve(right) * stretch[:, None]
 
     def own(self, point: Point[Cycle]) -> Point[Cycle]:
-        if point.problem is self:
+        old = problem_of(point)
+        if old is self:
             return point
-        known, old = self.reference, point.data.mesh
-        both = np.hstack([part[:-2].reshape(len(old.nodes), -1) for part in (point.u, point.tangent)])
-        y, tangent = np.hsplit(both if old is known.mesh else old.at(both, known.mesh.nodes), 2)
-        velocity, phase = known.mesh.slopes(y).ravel(), self._phase / self._columns[:-2]
-        velocity /= phase @ velocity
-        u = np.append(y.ravel() - velocity * (phase @ (y - known.y).ravel()), point.u[-2:])
-        tangent = np.append(tangent.ravel() - velocity * (phase @ tangent.ravel()), point.tangent[-2:])
+        u, tangent = point.u, point.tangent
+        if old.labels is not self.labels:
+            u, ahead = (self._resampled(old, each) for each in (u, u + 1e-6 * tangent))
+            tangent = (ahead - u) / 1e-6
+        u, tangent = self._origin + self._in_phase(u - self._origin), self._in_phase(tangent)
         units = self.units(u)
-        return Point(self, u, tangent / np.linalg.norm(tangent / units) * units, units, point.data, point.iterations)
+        return Point(self, u, tangent / np.linalg.norm(tangent / units), units, point.data, point.iterations)
+
+    def _resampled(self, old: Collocation, u: np.ndarray) -> np.ndarray:
+        cycle = old.cycle(u)
+        return self.unknowns(cycle.on(Mesh(np.interp(self.labels, old.labels, cycle.mesh.edges), cycle.mesh.degree)))
+
+    @cached_property
+    def _coupling(self) -> np.ndarray:
+        """The change in each phase condition as each edge slides."""
+        (slides, normals), following = self._slides, self.reference.mesh.following
+        (here, there), (first, second) = np.hsplit(normals, 2), np.hsplit(slides, 2)
+        matrix, edges = np.diag((normals * slides).sum(axis=1)), np.arange(len(slides))
+        matrix[edges, following] += (there * first[following]).sum(axis=1)
+        matrix[following, edges] += (here[following] * second).sum(axis=1)
+        return matrix
+
+    def _in_phase(self, change: np.ndarray) -> np.ndarray:
+        """A change in the unknowns, with the edges slid back so that it keeps the phase conditions."""
+        moves = self._slides[0] * np.linalg.solve(self._coupling, self._phases(change))[:, None]
+        change, width = change.copy(), moves.shape[1] // 2
+        self.blocks(change)[:] -= moves[:, :width]
+        self.blocks(change)[self.reference.mesh.following] -= moves[:, width:]
+        return change
 
     def adapted(self, point: Point[Cycle]) -> Point[Cycle]:
-        """A new mesh and phase, if the cycle has outgrown the old. A point on a bound stays there."""
+        """The point on a new mesh, if the cycle has outgrown the old, or else with itself as the reference."""
         point = exact(point)
-        for _ in range(4):
-            cycle = point.data
-            errors = cycle.errors / self.accuracy
-            coarse = errors.max() > 1
-            wasteful = 2 * cycle.mesh.demand(errors * _MARGIN).sum() + 2 < len(cycle.mesh)
-            lopsided = cycle.size < 0.1 * cycle.amplitude and not _is_symmetric(cycle.mesh)
-            if not (coarse or wasteful or lopsided or _heading(cycle) @ self._phase < 0.9):
-                break
-            mesh = mesh_for(cycle, self.accuracy) if coarse or wasteful or lopsided else cycle.mesh
-            problem = Collocation(cycle.on(mesh), self.accuracy)
-            guess = problem.own(point)
-            held = axis(guess.u, -1) * np.sign(guess.tangent[-1])
-            better = solved(problem, guess.u, held if cycle.value in self.bounds else guess.tangent)
-            if better is None:
-                break
-            point = better
-            if better.data.errors.max() <= self.accuracy or len(mesh) >= most_intervals(cycle):
-                break
+        cycle, errors = point.data, point.data.errors / self.accuracy
+        half = len(cycle.mesh) // 2
+        uneven = (
+            len(cycle.mesh) % 2
+            or np.ptp(cycle.mesh.widths[:half] / cycle.mesh.widths[half:]) * cycle.amplitude > 5 * cycle.size
+        )
+        wasteful = 2 * cycle.mesh.demand(errors * _MARGIN).sum() + 2 < len(cycle.mesh)
+        if errors.max() > 1 or wasteful or (uneven and cycle.size < 0.1 * cycle.amplitude):
+            on_bound = (abs(cycle.value - self.bounds) < 1e-12 * point.units[-1]).any()
+            return remeshed(point, self.accuracy, hold=bool(on_bound)) or point
+        if np.linalg.norm((point.u - self._origin) / point.units) > 0.2:
+            return Collocation(cycle, self.labels, self.accuracy).own(point)
         return point
 
 
-def _heading(cycle: Cycle) -> np.ndarray:
-    """The direction in which a shift in time moves the scaled unknowns."""
-    velocity = (cycle.mesh.slopes(cycle.y) / cycle.scale).ravel()
-    return velocity / max(np.sqrt(velocity @ velocity), 1e-300)
+def _layout(
+    flow: Flow, mesh: Mesh, lag_nodes: list[np.ndarray], drift_places: tuple[np.ndarray, np.ndarray] | None
+) -> tuple[np.ndarray, Any]:
+    """A sparse matrix with room for the Jacobian and its border, and where in it each value goes."""
+    from scipy.sparse import csc_array
+
+    size = len(flow.logs)
+    count, width = size * len(mesh.nodes), size * mesh.degree + 1
+    inner, last = np.arange(count) + np.arange(count) // (width - 1), len(mesh) * width
+    blocks = np.arange(last).reshape(len(mesh), width)
+    rows, columns = entry_places(mesh, size, flow.pattern, flow.lags[1], lag_nodes)
+    drifting, intervals = drift_places or (inner[:0], inner[:0])
+    pairs = [
+        (inner[rows], inner[columns % count]),
+        (inner, np.repeat(blocks[:, -1], width - 1)),
+        (inner, last),
+        (inner[drifting], blocks[intervals, -1]),
+        (blocks[:, -1:], np.hstack([blocks, blocks[mesh.following]])),
+        (last, np.arange(last + 1)),
+    ]
+    keys = np.concatenate([column * (last + 1) + row for row, column in pairs], axis=None)
+    places, slots = np.unique(keys, return_inverse=True)
+    starts = np.searchsorted(places, np.arange(last + 2) * (last + 1)).astype(np.intc)
+    indices = (places % (last + 1)).astype(np.intc)
+    return slots, csc_array((np.zeros(len(places)), indices, starts), shape=(last + 1,) * 2)
 
 
-def _is_symmetric(mesh: Mesh) -> bool:
-    half = len(mesh) // 2
-    return len(mesh) == 2 * half and bool(abs(mesh.widths[:half] - mesh.widths[half:]).max() < 1e-14)
+@lru_cache(maxsize=4)
+def _fixed_layout(flow: Flow, intervals: int, degree: int) -> tuple[np.ndarray, Any]:
+    return _layout(flow, Mesh.uniform(intervals, degree), [], None)
 
 
 def most_intervals(cycle: Cycle) -> int:
@@ -201,10 +284,14 @@ def mesh_for(cycle: Cycle, accuracy: float) -> Mesh:
     return cycle.mesh.redistributed(demand, most_intervals(cycle), symmetric=cycle.size < 0.3 * cycle.amplitude)
 
 
+def problem_of(point: Point[Cycle]) -> Collocation:
+    assert isinstance(point.problem, Collocation)
+    return point.problem
+
+
 def exact(point: Point[Cycle]) -> Point[Cycle]:
     """The point with the cycle that follows Newton's last step, in place of the one before it."""
-    assert isinstance(point.problem, Collocation)
-    return replace(point, data=point.problem.cycle(point.u))
+    return replace(point, data=problem_of(point).cycle(point.u), lag=0.0) if point.lag else point
 
 
 def solved(problem: Collocation, guess: np.ndarray, direction: np.ndarray, most: int = 10) -> Point[Cycle] | None:
@@ -212,20 +299,29 @@ def solved(problem: Collocation, guess: np.ndarray, direction: np.ndarray, most:
     return point and exact(point)
 
 
-def solved_near(
-    guess: Cycle, accuracy: float = ALONG_BRANCHES, direction: np.ndarray | None = None
-) -> Point[Cycle] | None:
-    """The cycle near a guess, on a mesh that gives this accuracy if one can.
-
-    It lies in the hyperplane across `direction`, given in the guess's unknowns, or else at the same parameter value.
-    """
-    problem = Collocation(guess, accuracy)
-    u = problem.unknowns(guess)
-    point = solved(problem, u, axis(u, -1) if direction is None else direction, most=15)
+def remeshed(point: Point[Cycle], accuracy: float, *, hold: bool = False) -> Point[Cycle] | None:
+    """The point on a mesh that gives this accuracy, if one can. With `hold`, its parameter keeps its value."""
+    point = exact(point)
     for _ in range(5):
-        if point is None or point.data.errors.max() <= accuracy or len(point.data.mesh) >= most_intervals(guess):
-            break
-        problem = Collocation(point.data.on(mesh_for(point.data, accuracy)), accuracy)
+        cycle, mesh = point.data, mesh_for(point.data, accuracy)
+        problem = Collocation(
+            cycle.on(mesh), np.interp(mesh.edges, cycle.mesh.edges, problem_of(point).labels), accuracy
+        )
         moved = problem.own(point)
-        point = solved(problem, moved.u, axis(moved.u, -1) if direction is None else moved.tangent)
-    return point
+        better = solved(problem, moved.u, axis(moved.u, -1) * np.sign(moved.tangent[-1]) if hold else moved.tangent)
+        if better is None or better.data.errors.max() <= accuracy or len(mesh) >= most_intervals(cycle):
+            break
+        point = better
+    return better
+
+
+def solved_near(
+    guess: Cycle, accuracy: float = ALONG_BRANCHES, across: np.ndarray | None = None
+) -> Point[Cycle] | None:
+    """The cycle near a guess, at the same parameter value, or else in the hyperplane across a change in y."""
+    problem = Collocation.near(guess, accuracy)
+    u = problem.unknowns(guess)
+    point = solved(problem, u, axis(u, -1) if across is None else problem.packed(across, 0.0, 0.0), most=15)
+    if point is None or point.data.errors.max() <= accuracy:
+        return point
+    return remeshed(point, accuracy, hold=across is None)

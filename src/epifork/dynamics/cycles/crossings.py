@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epifork.dynamics.continuation import Point, Stalled, locate
-from epifork.dynamics.cycles.collocation import IN_RESULTS, Collocation, exact, solved, solved_near
+from epifork.dynamics.continuation import Point, Stalled, between, locate
+from epifork.dynamics.cycles.collocation import IN_RESULTS, exact, problem_of, remeshed, solved
 from epifork.dynamics.cycles.cycle import Cycle
 from epifork.dynamics.cycles.family import HOMOCLINIC, Family
 from epifork.dynamics.detection import sign_changes
 from epifork.model.errors import Notice
 
+_FAR = 12.0  # beyond this, the ups and downs of an exponent may be rounding, and are no near miss
+_DEEPEST = 16  # halvings of one step
 Test = Callable[[Point[Cycle]], float]
 
 
@@ -23,6 +26,7 @@ class Passage:
     """A located bifurcation of cycles. `part` indexes the cycle's `parts`, and `exponent` is on the axis.
 
     `unstable_side` is 1 if the multiplier is outside the unit circle at larger values of the parameter, else -1.
+    It is 0 where the multiplier crosses too fast to be caught.
     """
 
     type: str
@@ -37,25 +41,36 @@ class Passage:
         return near and alike and self.point.data.is_same(other.point.data)
 
 
-def passages(family: Family, notices: list[Notice]) -> list[Passage]:
+def passages(family: Family, notices: list[Notice], most_work: float) -> list[Passage]:
     """The bifurcations on a branch. Each becomes a point of it, unless another branch passes through there."""
     found: list[Passage] = []
     points, name = family.points, family.points[0].data.flow.setting.ranges[0].name
+    for at in _split_steep_steps(points, most_work):
+        a, b = points[at : at + 2]
+        if abs(a.data.value - b.data.value) < 1e-8 * abs(b.data.value) and (point := remeshed(a, IN_RESULTS)):
+            found += [Passage("fold", point, 0, 0j, 0), Passage("flip", point, 0, 1j * np.pi, 0)]
+        else:
+            where = f"{name} = {a.data.value:.6g} (period {a.data.period:.4g})"
+            notices.append(Notice("incomplete", f"A fold and a flip of cycles near {where} could not be told apart."))
     for part in range(len(points[0].data.parts)):
 
         def growth(point: Point[Cycle], part: int = part) -> np.ndarray:
             exponents, edge = point.data.parts[part]
             real = exponents.real[: 1 if part else None]  # only an invader's leading mode keeps it non-negative
-            return np.where(abs(real) <= edge, 0.0, real)
+            return np.where(abs(real) <= edge, 0.0, real.clip(-_FAR, _FAR))
 
         changes, paired, fresh = sign_changes(points, growth), set(), []
         for k, i, j in changes:
             if (k, i) in paired:
                 continue
             try:
+                if points[0].data.flow.work.spent > most_work:
+                    raise Stalled("locating it needs more work than is allowed")
                 at, passage = _located(points[i : j + 1], part, k)
             except Stalled as reason:
-                where = f"{name} = {points[i].data.value:.6g} and {points[j].data.value:.6g}"
+                where = " and ".join(
+                    f"{name} = {points[at].data.value:.6g} (period {points[at].data.period:.4g})" for at in (i, j)
+                )
                 notices.append(Notice("incomplete", f"The stability of a cycle changes between {where}, but {reason}."))
                 paired.add((k + 1, i))
                 continue
@@ -66,19 +81,57 @@ def passages(family: Family, notices: list[Notice]) -> list[Passage]:
                 fresh += [(i + at, passage.point)] * bool(part or passage.type != "transcritical")
         for at, point in sorted(fresh, key=lambda pair: -pair[0]):
             points.insert(int(at) + 1, point)
-    known = [not any(np.isnan(part.exponents[0]) for part in point.data.parts) for point in points]
-    first = known.index(True) if family.ends[0] == HOMOCLINIC and any(known) else 0
-    last = len(known) - known[::-1].index(True) if family.ends[1] == HOMOCLINIC and any(known) else len(known)
-    unknown = [points[at].data.value for at in range(first, last) if not known[at]]
-    if family.ends[1] == HOMOCLINIC and last < len(known):  # the tail matters only if the parameter still moves on it
-        tail = [point.data.value for point in points[last - 1 :]]
-        unknown += tail * bool(np.ptp(tail) > 1e-3 * points[-1].units[-1])
-    if unknown:
+    if unknown := _undecided(family):
         where = f"{name} = {min(unknown):.6g} .. {max(unknown):.6g}"
         notices.append(
             Notice("incomplete", f"The multipliers of a cycle could not be computed accurately within {where}.")
         )
     return found
+
+
+def _undecided(family: Family) -> list[float]:
+    """The parameter values without multipliers, less those at which a branch creeps up to a homoclinic orbit."""
+    return [
+        point.data.value
+        for point in family.points
+        if any(np.isnan(part.exponents[0]) for part in point.data.parts)
+        and not any(
+            reason == HOMOCLINIC and abs(point.data.value - family.points[-end].data.value) < 1e-4 * point.units[-1]
+            for end, reason in enumerate(family.ends)
+        )
+    ]
+
+
+def _split_steep_steps(points: list[Point[Cycle]], most_work: float) -> list[int]:
+    """Insert points where several crossings may hide in one step. Returns the steps in which two still do.
+
+    A large real multiplier that changes sign passes -1 and 1 in quick succession, and only its sign shows it.
+    """
+
+    def outside(point: Point[Cycle]) -> np.ndarray:
+        exponents = point.data.parts[0].exponents
+        return exponents[exponents.real > 0]
+
+    def hides_a_pair(a: Point[Cycle], b: Point[Cycle]) -> bool:
+        negative = sum(int((abs(outside(point).imag) == np.pi).sum()) for point in (a, b))
+        return len(outside(a)) == len(outside(b)) and negative % 2 == 1
+
+    def is_steep(a: Point[Cycle], b: Point[Cycle]) -> bool:
+        pairs = zip(a.data.parts[0].exponents.real, b.data.parts[0].exponents.real, strict=False)
+        return any(first * second < 0 and max(first, second) > 2 for first, second in pairs)
+
+    hidden, depths, at = [], [0] * len(points), 0
+    while at < len(points) - 1:
+        a, b = points[at : at + 2]
+        if hides_a_pair(a, b) or is_steep(a, b):
+            if depths[at] < _DEEPEST and a.data.flow.work.spent < most_work:
+                with suppress(Stalled):
+                    points.insert(at + 1, exact(between(a, b, 0.5)))
+                    depths[at : at + 1] = [depths[at] + 1] * 2
+                    continue
+            hidden += [at] * hides_a_pair(a, b)
+        at += 1
+    return hidden
 
 
 def _located(stretch: list[Point[Cycle]], part: int, k: int) -> tuple[float, Passage]:
@@ -101,7 +154,7 @@ def _located(stretch: list[Point[Cycle]], part: int, k: int) -> tuple[float, Pas
     rough = exact(locate(a, b, test, 3e-3))
     start = b.problem.own(a).u
     length = float(np.linalg.norm((b.u - start) / b.units))
-    centre = solved_near(rough.data, IN_RESULTS, rough.tangent)
+    centre = remeshed(rough, IN_RESULTS)
     if centre is None:
         raise Stalled("Newton's method fails there on a finer mesh")
     for reach in length * np.array([0.02, 0.15, 1.0]):
@@ -134,8 +187,7 @@ def _located(stretch: list[Point[Cycle]], part: int, k: int) -> tuple[float, Pas
 
 
 def _beside(centre: Point[Cycle], distance: float) -> Point[Cycle]:
-    assert isinstance(centre.problem, Collocation)
-    point = solved(centre.problem, centre.u + distance * centre.tangent, centre.tangent)
+    point = solved(problem_of(centre), centre.u + distance * centre.tangent, centre.tangent)
     if point is None:
         raise Stalled("Newton's method fails there on a finer mesh")
     return point
@@ -147,4 +199,4 @@ def _between_branches(centre: Point[Cycle], reach: float, test: Test) -> Point[C
     values = np.array([test(node) for node in nodes])
     weights = np.array([np.prod(np.delete(values, i) / (np.delete(values, i) - values[i])) for i in range(len(nodes))])
     u, tangent = (weights @ np.array([getattr(node, name) for node in nodes]) for name in ("u", "tangent"))
-    return exact(replace(centre, u=u, tangent=tangent))
+    return replace(centre, u=u, tangent=tangent, data=problem_of(centre).cycle(u))

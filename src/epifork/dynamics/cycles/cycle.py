@@ -52,15 +52,13 @@ class Cycle:
     def scale(self) -> np.ndarray:
         """A large change in each unknown. A rare state may change by a great factor and move nothing else."""
         low, high, typical = self.y.min(axis=0), self.y.max(axis=0), self.flow.typical_unknowns
-        logarithmic = np.maximum(np.maximum((high - low) / 2, 2 * (typical - high)), 2.0)
+        logarithmic = np.maximum(np.maximum(high - low, 2 * (typical - high)), 2.0)
         return np.where(self.flow.logs, logarithmic, np.maximum(np.maximum(high, -low), typical))
 
     @cached_property
     def odd(self) -> np.ndarray:
         """The part that changes sign over half the period. It vanishes at a Hopf point, and where the period halves."""
-        nodes, weights = self.mesh.opposite
-        y = self.y - self.y[0]
-        return (y - (weights @ y[nodes])[:, 0]) / 2
+        return (self.y - self.mesh.at(self.y, self.mesh.nodes + 0.5)) / 2
 
     @cached_property
     def size(self) -> float:
@@ -168,9 +166,7 @@ class Cycle:
     def multipliers(self) -> np.ndarray:
         """The Floquet multipliers that could be computed, the largest first, less the trivial one."""
         exponents = np.concatenate([*(part.exponents for part in self.parts), np.zeros(self.flow.face.neutral)])
-        exponents = in_order(exponents[np.isfinite(exponents)])
-        values = np.where(exponents.real < -690, 0.0, np.exp(exponents.real.clip(max=709) + 1j * exponents.imag))
-        return np.where(abs(exponents.imag) == np.pi, values.real, values)
+        return multipliers_of(in_order(exponents[np.isfinite(exponents)]))
 
     def solution(self) -> Solution:
         """One period from `state`, at even times and at the mesh's nodes, so that spikes are drawn well."""
@@ -190,6 +186,11 @@ class Cycle:
             t=s * self.period,
             orbit=self.states_at(s + self._origin),
         )
+
+
+def multipliers_of(exponents: np.ndarray) -> np.ndarray:
+    values = np.where(exponents.real < -690, 0.0, np.exp(exponents.real.clip(max=709) + 1j * exponents.imag))
+    return np.where(abs(exponents.imag) == np.pi, values.real, values)
 
 
 def _rms(values: np.ndarray) -> float:

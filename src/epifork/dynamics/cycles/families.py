@@ -31,7 +31,7 @@ from epifork.dynamics.results import Bifurcation, Branch, Solution
 from epifork.dynamics.tracks import RANGE
 from epifork.model.errors import Notice
 
-MOST_WORK = 4e7
+MOST_WORK = 7e7  # a few seconds
 
 
 def follow_cycles(
@@ -55,20 +55,20 @@ class CycleFamilies:
     def __init__(self, exploration: Exploration, notices: list[Notice], longest: float, most_work: float) -> None:
         self._exploration, self._setting, self._span = exploration, exploration.setting, exploration.span
         self._notices, self._longest, self._most_work, self._work = notices, longest, most_work, Work()
-        self._families: list[Family] = []
+        self.families: list[Family] = []
         self._passages: list[tuple[Passage, str | None]] = []
         self._origins: list[Origin] = []
         self._pending: deque[tuple[Origin, Point[Cycle]]] = deque()
         self._left_out: list[float] = []
+        self._not_found: list[float] = []
         self._starts: dict[Critical, tuple[Point[Cycle], Onset] | None] = {}
         hopfs = [each for each in exploration.criticals if each.type == "hopf" and not each.part]
-        # The cycles that may be stable come first, in case the work runs out.
         hopfs.sort(key=lambda each: (each.site.exponents.real > 1e-6 * each.exponent.imag).sum())
         self._hopfs = {each: hopf_origin(each, exploration.typical, self._work) for each in hopfs}
 
     @cached_property
     def branches(self) -> tuple[Branch, ...]:
-        return tuple(family.branch() for family in self._families)
+        return tuple(family.branch() for family in self.families)
 
     @cached_property
     def points(self) -> tuple[Bifurcation, ...]:
@@ -78,7 +78,7 @@ class CycleFamilies:
     def cycles_at(self, value: float) -> list[Cycle]:
         """The cycles of all branches at one value of the parameter, each once, to full accuracy."""
         found: list[Cycle] = []
-        for guess in (cycle for family in self._families for cycle in family.cycles_at(value)):
+        for guess in (cycle for family in self.families for cycle in family.cycles_at(value)):
             if (point := solved_near(guess, IN_RESULTS)) is None:
                 self._incomplete(f"A cycle of period {guess.period:.6g} at {self._where(value)} could not be refined.")
             elif not any(point.data.is_same(other, 1e-7) for other in found):
@@ -94,68 +94,69 @@ class CycleFamilies:
         return start[1] if start else None
 
     def _start(self, critical: Critical) -> tuple[Point[Cycle], Onset] | None:
-        if critical not in self._starts and self._work.spent < 1.5 * self._most_work:
-            self._starts[critical] = from_hopf(critical, self._hopfs[critical])
+        if critical not in self._starts and self._work.spent < 2 * self._most_work:
+            q = critical.eigenvectors()[0][critical.site.face.inner.rows]
+            self._starts[critical] = from_hopf(self._hopfs[critical].cycle, q)
         return self._starts.get(critical)
 
     def run(self, seeds: Sequence[Cycle]) -> None:
         self._origins += self._hopfs.values()
-        for count, (critical, origin) in enumerate(self._hopfs.items()):
-            if self._is_wanted(origin):
-                if start := self._start(critical):
-                    self._follow(start[0], origin, len(self._hopfs) - count - 1 + len(seeds))
-                else:
-                    self._not_found(origin)
-            if not critical.site.exponents.real.max() > 1e-6 * critical.exponent.imag:
-                self._follow_pending(len(self._hopfs) - count - 1 + len(seeds))
-        self._follow_pending(len(seeds))
+        for may_be_stable, share in ((True, 0.8), (False, 0.2)):  # in this order, in case the work runs out
+            for critical, origin in self._hopfs.items():
+                unstable = critical.site.exponents.real.max() > 1e-6 * critical.exponent.imag
+                if unstable != may_be_stable and self._is_wanted(origin):
+                    if start := self._start(critical):
+                        self._follow(start[0], origin, share)
+                    else:
+                        self._not_found.append(origin.cycle.value)
+            self._follow_pending(share / 2)
         for cycle in seeds:
             value = cycle.p[self._setting.varied[0]]
             face = self._setting.face_of(np.maximum(cycle.high, -cycle.low))
             if face and self._span.low <= value <= self._span.high:
                 typical = np.where(cycle.flow.face.present, cycle.flow.typical, self._exploration.typical)
                 self._seed(cycle.within(Flow.around(self._setting, face, cycle.state, cycle.p, typical, self._work)))
-                self._follow_pending(0)
+                self._follow_pending(0.4)
         self._report()
 
-    def _follow_pending(self, others: int) -> None:
+    def _follow_pending(self, share: float) -> None:
         while self._pending:
             origin, start = self._pending.popleft()
             if self._is_wanted(origin) and not self._holds(start.data):
-                self._follow(start, origin, others + len(self._pending))
+                self._follow(start, origin, share)
 
     def _is_wanted(self, origin: Origin) -> bool:
         """Whether no branch has arrived at this bifurcation yet, and there is work to spare."""
-        if origin.type != "crossing" and any(origin in family.caps for family in self._families):
+        if origin.type != "crossing" and any(origin in family.caps for family in self.families):
             return False
-        if self._work.spent > 0.97 * self._most_work:
+        if self._work.spent > self._most_work:
             self._left_out.append(origin.cycle.value)
-        return self._work.spent <= 0.97 * self._most_work
+        return self._work.spent <= self._most_work
 
     def _holds(self, cycle: Cycle) -> bool:
-        return any(family.holds(cycle) for family in self._families)
+        return any(family.holds(cycle) for family in self.families)
 
     def _seed(self, guess: Cycle) -> None:
         start = solved_near(guess)
         if start is None:
             self._incomplete(f"The cycle at {self._where(guess.value)} could not be continued.")
         elif not self._holds(start.data):
-            self._follow(start, None, 0)
+            self._follow(start, None, 0.6)
 
-    def _follow(self, start: Point[Cycle], origin: Origin | None, others: int) -> None:
-        """Follow a branch with a share of the work that is left, which depends on how many others wait."""
+    def _follow(self, start: Point[Cycle], origin: Origin | None, share: float) -> None:
+        """Follow a branch with a share of the work that is left."""
         if origin and not self._span.low <= start.data.value <= self._span.high:
-            self._families.append(Family([start], [reason_at(origin), RANGE], [origin, None], origin.multiple))
+            self.families.append(Family([start], [reason_at(origin), RANGE], [origin, None], origin.multiple))
             return
         self._exploration.progress(f"following cycles from {self._where(start.data.value)}")
         left = self._most_work - self._work.spent
-        allowance = max(left * (0.5 if others else 0.75), 0.03 * self._most_work)
+        allowance = max(left * share, 0.12 * self._most_work)
         family = follow(start, origin, allowance, self._longest)
-        self._families.append(family)
-        for passage in passages(family, self._notices):
+        self.families.append(family)
+        for passage in passages(family, self._notices, self._work.spent + 0.3 * self._most_work):
             if not any(passage.is_same(other) for other, _ in self._passages):
                 self._passages.append(self._switch(passage, family.multiple))
-        for other in self._families:
+        for other in self.families:
             for end in (0, 1):
                 met = (each for each in self._origins if each not in other.caps and other.runs_into(end, each))
                 value = other.points[-end].data.value
@@ -176,12 +177,9 @@ class CycleFamilies:
         direction, starts = None, []
         if passage.type == "flip":
             origin = Origin("flip", doubled(cycle), cycle.multipliers**2, 2 * multiple)
-            start, regular = from_flip(origin)
-            if start:
-                starts, direction = (
-                    [start],
-                    ("subcritical", "supercritical")[is_gentle(start)] if regular else "degenerate",
-                )
+            if found := passage.unstable_side and from_flip(origin):
+                starts = [found[0]]
+                direction = ("subcritical", "supercritical")[is_gentle(found[0])] if found[1] == 2 else "degenerate"
         elif passage.part:
             origin = Origin("invasion", cycle, cycle.multipliers, multiple)
             if start := from_invasion(cycle, passage.part):
@@ -197,11 +195,11 @@ class CycleFamilies:
         if origin.multiple <= self._exploration.longest_repeat:
             self._pending += [(origin, start) for start in starts]
             if not starts:
-                self._not_found(origin)
+                self._not_found.append(origin.cycle.value)
         return passage, direction
 
     def _report(self) -> None:
-        for family in self._families:
+        for family in self.families:
             for end, reason in enumerate(family.ends):
                 where = self._where(family.points[-end].data.value)
                 if reason not in FINISHED:
@@ -210,11 +208,12 @@ class CycleFamilies:
                     self._incomplete(
                         f"A branch of cycles shrinks to an equilibrium at {where}, where no Hopf point was found."
                     )
-        if self._left_out:
-            listed = ", ".join(f"{value:.6g}" for value in sorted(self._left_out))
-            self._incomplete(
-                f"The cycles born at {self._span.name} = {listed} were not followed, for lack of work allowed."
-            )
+        for values, why in (
+            (self._left_out, "that needs more work than is allowed"),
+            (self._not_found, "no first cycle was found"),
+        ):
+            if listed := ", ".join(dict.fromkeys(f"{value:.6g}" for value in sorted(values))):
+                self._incomplete(f"The cycles born at {self._span.name} = {listed} were not followed: {why}.")
 
     def _bifurcation(self, passage: Passage, direction: str | None) -> Bifurcation:
         cycle, setting = passage.point.data, self._setting
@@ -230,9 +229,6 @@ class CycleFamilies:
             invaders=tuple(setting.model.compartments[row] for row in invaders),
             details={"cycle": True, **angle},
         )
-
-    def _not_found(self, origin: Origin) -> None:
-        self._incomplete(f"The cycles that are born at {self._where(origin.cycle.value)} were not found.")
 
     def _where(self, value: float) -> str:
         return f"{self._span.name} = {value:.6g}"

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epifork.dynamics.continuation import Point, Stalled, locate, trace
-from epifork.dynamics.cycles.collocation import solved_near
+from epifork.dynamics.cycles.collocation import problem_of, solved_near
 from epifork.dynamics.cycles.cycle import Cycle
 from epifork.dynamics.cycles.flow import Flow
 from epifork.dynamics.cycles.starts import Origin
 from epifork.dynamics.results import Branch
 from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, RANGE, UNBOUNDED, VANISHES
 
-LONGEST_STEP = 0.07
+LONGEST_STEP = 0.1
 
 HOPF = "it shrinks to a Hopf point"
 CROSSES = "it meets another branch of cycles"
@@ -38,7 +38,7 @@ class Family:
 
     def cycles_at(self, value: float) -> list[Cycle]:
         """Its cycles at one value of the parameter: near enough for Newton's method, and no more."""
-        found = [point.data for point in self.points if point.data.value == value]
+        found = [point.data for point in self.points if abs(point.data.value - value) < 1e-12 * point.units[-1]]
         for a, b in itertools.pairwise(self.points):
             if (a.data.value - value) * (b.data.value - value) < 0:
                 found.append(_at_value(a, b, value))
@@ -67,8 +67,8 @@ class Family:
             return False
         shift = 1e-4 * point.units[-1]
         if self.ends[end] != MERGES:  # the parameter moves as the square of the size
-            growth = np.sum(point.tangent[:-2] * (cycle.odd / cycle.scale**2).ravel()) / cycle.y.size
-            shift = 0.01 * shift + abs(point.tangent[-1] / growth) * cycle.size**2
+            before = self.points[-2 if end else 1].data
+            shift = 0.01 * shift + 2 * abs((cycle.value - before.value) / (1 - (before.size / cycle.size) ** 2))
         present, size = rest.flow.face.present, np.maximum(np.maximum(cycle.high, -cycle.low), cycle.flow.typical)
         gap = np.maximum(abs(cycle.low - rest.low), abs(cycle.high - rest.high)) / size
         return bool(abs(cycle.value - rest.value) < shift and gap[present].max() < 0.1)
@@ -198,12 +198,12 @@ def _is_homoclinic(points: list[Point[Cycle]], within: float) -> bool:
 def _vanishing(point: Point[Cycle], within: float = 1e-5) -> np.ndarray:
     """Which unknowns are on their way to zero over the whole cycle, while nothing else moves any more."""
     cycle = point.data
-    moves = point.tangent[:-2].reshape(cycle.y.shape)
+    moves = problem_of(point).profile(point.tangent)
     rates = moves.max(axis=0) * cycle.flow.face.logarithmic[cycle.flow.face.inner.rows]
     falling = rates < 0.05 * min(rates.min(), 0.0)
     if not falling.any():
         return falling
-    others = max(abs(moves / cycle.scale)[:, ~falling].max(initial=0.0), abs(point.tangent / point.units)[-2:].max())
+    others = max(abs(moves / cycle.scale)[:, ~falling].max(initial=0.0), abs(point.tangent[-1] / point.units[-1]))
     return falling & (others < -within * rates.min())
 
 
@@ -249,11 +249,8 @@ def _toward(cap: Origin, point: Point[Cycle], value: float) -> Cycle:
     """A guess between a bifurcation and the nearest point, by the law that its branch leaves it with."""
     cycle = point.data
     ratio = (value - cap.cycle.value) / (cycle.value - cap.cycle.value)
-    move = point.tangent * ((value - cycle.value) / point.tangent[-1])
-    linear = replace(
-        cycle, y=cycle.y + move[:-2].reshape(cycle.y.shape), period=cycle.period * np.exp(move[-2]), value=value
-    )
+    linear = problem_of(point).cycle(point.u + point.tangent * ((value - cycle.value) / point.tangent[-1]))
     if cap.type in ("hopf", "flip"):
-        return replace(linear, y=linear.y - linear.odd + np.sqrt(ratio) * cycle.odd)
+        return replace(linear, y=linear.y - linear.odd + 2 * np.sqrt(ratio) / (1 + ratio) * linear.odd)
     arriving = ~cap.cycle.flow.face.present[cycle.flow.face.inner.rows]
     return replace(linear, y=np.where(arriving, cycle.y + np.log(ratio), linear.y))

@@ -62,7 +62,7 @@ class Variation:
                 factors, error = _deflated(factors, directions)
             if not (error < _LARGEST_ERROR and np.isfinite(factors).all()):
                 return _UNKNOWN
-            self.work.spent += 2000 + factors.shape[1] ** 3 / 40 + 2 * factors.size
+            self.work.spent += 4000 + 2 * factors.size
             exponents = _exponents(factors, self.work, thorough=thorough)
         if len(self.sources):  # the rest crowd towards a multiplier of 0, and the mesh does not resolve them
             exponents = exponents[: max(1, int((exponents.real > -9).sum()))]
@@ -89,7 +89,7 @@ class Variation:
         mesh, matrices = self.mesh, self.coefficients(self.mesh.nodes)
         if not np.isfinite(matrices).all():
             return mesh, None
-        size, reach = matrices.shape[1], 2.0 if thorough else 3.5
+        size, reach = matrices.shape[1], 2.0 if thorough else 4.0
         frozen = matrices.reshape(len(mesh), mesh.degree, size, -1)[:, [mesh.degree // 4, -2]]
         frozen = frozen * mesh.widths[:, None, None, None]
         if abs(frozen).sum(axis=3).max() < reach:
@@ -98,8 +98,12 @@ class Variation:
         leading = rates.real.max(axis=2, keepdims=True)
         lasting = (rates.real > -abs(rates.imag)) | (rates.real == leading)
         most = min(3000, int(_MOST_ENTRIES / (size * mesh.degree) ** 2))
-        growth = leading.max(axis=1).clip(min=0).sum() + (reach * most / 6 / len(mesh) if thorough else 0)
-        demand = np.maximum(abs(rates * lasting).max(axis=(1, 2)), np.minimum(abs(rates).max(axis=(1, 2)), growth))
+        needed = 2 * leading.max(axis=1).clip(min=0).sum() + (700 if thorough else 12)
+        decays = np.sort(abs(rates * ~lasting), axis=2).max(axis=1)  # [interval, mode]
+        for cap in reach * 1.5 ** np.arange(20):
+            if ((np.minimum(decays, cap).sum(axis=0) > needed) | (decays.max(axis=0) <= cap)).all():
+                break
+        demand = np.maximum(abs(rates * lasting).max(axis=(1, 2)), np.minimum(decays.max(axis=1), cap))
         if len(self.sources):
             feedback = frozen[..., size:] @ np.eye(size)[self.sources]
             rates = np.linalg.eigvals(frozen[..., :size] + np.multiply.outer([1, 1j, -1], feedback))
@@ -158,7 +162,7 @@ class Variation:
         forcing = np.bincount(places, -values[past], count * size * len(held)).reshape(-1, len(held))
         try:
             matrix = csc_array((values[~past], (rows[~past], columns[~past])), shape=(count * size,) * 2)
-            factors = splu(matrix, permc_spec="NATURAL")
+            factors = splu(matrix, permc_spec="NATURAL" if size < 8 else "COLAMD")
         except RuntimeError as error:
             raise np.linalg.LinAlgError from error
         solutions, later = factors.solve(forcing), held + count * size
@@ -235,4 +239,25 @@ def _exponents(factors: np.ndarray, work: Work, *, thorough: bool) -> np.ndarray
     if len(safe[0]) > 1 and (thorough or logarithms[0] > 18):
         work.spent += len(safe[0]) * (2000 + factors.shape[1] ** 3 / 10)
         return in_order(safe[1] + product_exponents(safe[0]))
-    return in_order(logarithms[0] + np.log(np.linalg.eigvals(product[0]).astype(complex) + 1e-300))
+    return in_order(
+        logarithms[0] + np.log(_largest_eigenvalues(product[0], work, every=thorough or len(factors) > 1) + 1e-300)
+    )
+
+
+def _largest_eigenvalues(matrix: np.ndarray, work: Work, *, every: bool) -> np.ndarray:
+    """All that lie near or outside the unit circle: by subspace iteration, if the matrix is large and they are few."""
+    size, width = len(matrix), 16
+    while not every and 4 * width < size:
+        image = matrix @ np.random.RandomState(0).randn(size, width)
+        for _ in range(5):
+            basis = np.linalg.qr(matrix @ image)[0]
+            image = matrix @ basis
+        work.spent += 5000 + size * width * (size + 20 * width) / 100
+        values, vectors = np.linalg.eig(basis.T @ image)
+        settled = abs(image @ vectors - basis @ vectors * values).max(axis=0) < 1e-9 * abs(values).max()
+        near = abs(values) > 0.4
+        if settled.any() and settled[near].all() and near.sum() < width / 2 and abs(values).max() < 1e4:
+            return values[settled].astype(complex)
+        width *= 3
+    work.spent += size**2 * (2 + size / 60)
+    return np.linalg.eigvals(matrix).astype(complex)

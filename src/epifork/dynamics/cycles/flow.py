@@ -10,6 +10,7 @@ import numpy as np
 
 from epifork.dynamics.faces import Face
 from epifork.dynamics.setting import Setting
+from epifork.dynamics.steady import parameter_units
 from epifork.engine.system import Field, System
 from epifork.model.calculus import derivative
 from epifork.model.expr import ONE, ZERO, Expr, build, fold, number, substitute, symbol, total, walk
@@ -30,6 +31,13 @@ class Barrier(NamedTuple):
     term: Expr
 
 
+class Pull(NamedTuple):
+    """A term -k (y - centre) added to the rates, with k as the varied parameter, up to `strongest` either way."""
+
+    centre: np.ndarray
+    strongest: float
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """The unknowns are the face's free states, which fix the others through the conserved totals.
@@ -44,6 +52,7 @@ class Flow:
     p: np.ndarray
     typical: np.ndarray
     work: Work
+    pull: Pull | None = None
 
     @classmethod
     def around(
@@ -72,9 +81,20 @@ class Flow:
         typical = self.typical[self.face.inner.rows]
         return np.where(self.logs, np.log(typical), typical)
 
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        if self.pull:
+            return self.pull.strongest * np.array([[-1.0, 1.0]])
+        return np.array([(span.low, span.high) for span in self.setting.ranges[:1]])
+
+    def parameter_unit(self, value: float) -> float:
+        if self.pull or not self.setting.ranges:
+            return self.pull.strongest if self.pull else 1.0
+        return float(parameter_units(self.setting, np.array([value]))[0])
+
     def parameters(self, value: float) -> np.ndarray:
         p = self.p.copy()
-        p[self.setting.varied[:1]] = value
+        p[[] if self.pull else self.setting.varied[:1]] = value
         return p
 
     def unknowns(self, x: np.ndarray) -> np.ndarray:
@@ -104,7 +124,8 @@ class Flow:
 
     @cached_property
     def _varied(self) -> Expr:
-        return self._system.parameters[self.setting.varied[0]] if self.setting.varied else symbol("cycle:idle")
+        varied = self.setting.varied and not self.pull
+        return self._system.parameters[self.setting.varied[0]] if varied else symbol("cycle:pull")
 
     @cached_property
     def _delays(self) -> tuple[Expr, ...]:
@@ -138,6 +159,9 @@ class Flow:
             known[lag] = earlier[self._delays.index(lag.args[1])][source]
         rates = [_rate(system, row, barrier) for row, barrier in zip(rows, self.barriers, strict=True)]
         rates = substitute(rates, known)
+        if self.pull:
+            offsets = [name - number(float(centre)) for name, centre in zip(names[0], self.pull.centre, strict=True)]
+            rates = [rate - self._varied * offset for rate, offset in zip(rates, offsets, strict=True)]
         used = set(walk(rates))
         lags = [(k, j) for k, lagged in enumerate(names[1:]) for j, name in enumerate(lagged) if name in used]
         variables = (*names[0], *(names[1 + k][j] for k, j in lags), self._varied)

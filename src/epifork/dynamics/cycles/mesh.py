@@ -66,35 +66,46 @@ class Mesh:
     def weights(self) -> np.ndarray:
         return np.outer(self.widths, element(self.degree).weights).ravel()
 
-    @cached_property
+    @property
     def stencils(self) -> np.ndarray:
         """The nodes of each interval, starting with the last of the interval before."""
-        return np.arange(len(self))[:, None] * self.degree + np.arange(-1, self.degree)
+        return _stencils(len(self), self.degree)
 
-    @cached_property
-    def opposite(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes and weights that give the values half a period after each node."""
-        nodes, weights, _ = self.basis(self.nodes + 0.5)
-        return nodes % len(self.nodes), weights[:, None]
+    @property
+    def following(self) -> np.ndarray:
+        """The interval after each."""
+        return _following(len(self))
+
+    def time_spent(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """How much of the time from each start to its end falls in each interval, as [which, interval]."""
+        (turns, first), (more_turns, last) = np.divmod(start[:, None], 1), np.divmod(end[:, None], 1)
+        low, high = self.edges[:-1], self.edges[1:]
+        return (more_turns - turns) * self.widths + (last.clip(low, high) - first.clip(low, high))
+
+    def _place(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each time: the periods before it, its interval, and the powers of its place there, from -1 to 1."""
+        turns = np.ceil(s) - 1
+        within = s - turns
+        interval = self.edges[1:-1].searchsorted(within)
+        powers = np.empty((self.degree + 1, len(s)))
+        powers[0], powers[1:] = 1.0, 2 * (within - self.edges[interval]) / self.widths[interval] - 1
+        return turns, interval, np.multiply.accumulate(powers).T
 
     def basis(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each time, its interval's nodes and their weights in the value and in the slope there.
 
         Nodes are numbered on through later periods, and back through earlier ones.
         """
-        turns = np.ceil(s) - 1
-        within = s - turns
-        interval = np.searchsorted(self.edges[1:-1], within)
-        widths, monomials = self.widths[interval], element(self.degree).monomials
-        powers = np.vander(2 * (within - self.edges[interval]) / widths - 1, self.degree + 1, increasing=True)
-        slopes = powers[:, :-1] @ (np.arange(2, 2 * self.degree + 1, 2)[:, None] * monomials[1:]) / widths[:, None]
+        (turns, interval, powers), basis = self._place(s), element(self.degree)
+        weights = powers @ basis.monomials
         nodes = self.stencils[interval] + turns.astype(int)[:, None] * len(self.nodes)
-        return nodes, powers @ monomials, slopes
+        return nodes, weights, weights @ basis.slopes / self.widths[interval, None]
 
     def at(self, y: np.ndarray, s: np.ndarray, *, slope: bool = False) -> np.ndarray:
-        nodes, *weights = self.basis(s)
-        values = (weights[slope][:, None] @ (y - y[0])[nodes % len(y)])[:, 0]
-        return values if slope else values + y[0]
+        (_, interval, powers), basis = self._place(s), element(self.degree)
+        coefficients = (basis.monomials @ basis.slopes if slope else basis.monomials) @ (y - y[0])[self.stencils]
+        values = (powers[:, None] @ coefficients[interval])[:, 0]
+        return values / self.widths[interval, None] if slope else values + y[0]
 
     def changes(self, y: np.ndarray) -> np.ndarray:
         """The slope at each node, from the left, times the width of its interval."""
@@ -157,6 +168,16 @@ class Mesh:
             z = np.where(abs(move) < 0.1, z + move, z)
         values = (coefficients * z[:, None] ** powers).sum(axis=1) + y[0]
         return self.edges[interval] + self.widths[interval] * (z + 1) / 2, values
+
+
+@lru_cache
+def _stencils(intervals: int, degree: int) -> np.ndarray:
+    return np.arange(intervals)[:, None] * degree + np.arange(-1, degree)
+
+
+@lru_cache
+def _following(intervals: int) -> np.ndarray:
+    return np.arange(1, intervals + 1) % intervals
 
 
 @lru_cache

@@ -50,7 +50,7 @@ def _guesses(setting: Setting, x: np.ndarray, p: np.ndarray, work: Work) -> Iter
     fastest = abs(np.linalg.eigvals(matrices.sum(axis=0))).max()
     duration = max(100 / (fastest or 1.0), 10 * setting.kind.delays(p).max())
     run = Integrator(setting.system, x[:, None].astype(float), p, tolerance=1e-7, tiny=setting.invaders)
-    largest, still = abs(x), 0
+    largest = abs(x)
     for _ in range(_DOUBLINGS):
         states = _onward(run, duration, _SAMPLES)
         if not np.isfinite(states).all():
@@ -59,11 +59,11 @@ def _guesses(setting: Setting, x: np.ndarray, p: np.ndarray, work: Work) -> Iter
         high, largest = abs(late).max(axis=0), np.maximum(largest, abs(states).max(axis=0))
         dying = (high < 1e-6 * largest) & (high <= 0.5 * abs(early).max(axis=0)) & setting.nonnegative
         swing = np.where(dying, 0.0, np.ptp(late, axis=0) / np.maximum(high, 1e-3 * largest + 1e-300))
-        still = still + 1 if swing.max() < 1e-5 else 0
-        if still > 2:
+        fading = (np.ptp(late, axis=0) <= 0.8 * np.ptp(early, axis=0))[swing >= 0.5 * swing.max()].all()
+        if swing.max() < (1e-4 if fading else 1e-10):
             return
         face = setting.face_of(np.where(dying, 0.0, high))
-        if face and not still and len(face.inner.rows):
+        if face and not fading and len(face.inner.rows):
             typical = 0.2 * np.where(
                 face.present & (high > 0), high, magnitudes(np.maximum(largest, abs(setting.initial)))
             )

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epifork.dynamics.continuation import Point
-from epifork.dynamics.cycles.collocation import Collocation, solved_near
-from epifork.dynamics.cycles.cycle import Cycle
+from epifork.dynamics.continuation import Point, axis
+from epifork.dynamics.cycles.collocation import ALONG_BRANCHES, Collocation, problem_of, remeshed, solved, solved_near
+from epifork.dynamics.cycles.cycle import Cycle, multipliers_of
 from epifork.dynamics.cycles.flow import Flow, Work
 from epifork.dynamics.cycles.mesh import FEWEST_INTERVALS, Mesh
 from epifork.dynamics.detection import Critical
@@ -35,20 +35,24 @@ class Origin:
     multiple: int = 1
 
 
+def at_rest(flow: Flow, x: np.ndarray, frequency: float, value: float) -> Cycle:
+    mesh = Mesh.uniform(FEWEST_INTERVALS + 2)
+    return Cycle(flow, mesh, np.repeat(flow.unknowns(x[None]), len(mesh.nodes), axis=0), 2 * np.pi / frequency, value)
+
+
 def hopf_origin(critical: Critical, typical: np.ndarray, work: Work) -> Origin:
     site, setting = critical.site, critical.track.problem.chart.setting
-    flow, mesh = Flow.around(setting, site.face, site.x, site.p, typical, work), Mesh.uniform(FEWEST_INTERVALS + 2)
-    y, period = np.repeat(flow.unknowns(site.x[None]), len(mesh.nodes), axis=0), 2 * np.pi / critical.exponent.imag
-    roots = site.spectrum()
-    multipliers = np.exp((period * np.delete(roots, abs(roots - critical.exponent).argmin())).real.clip(max=709))
-    multipliers = multipliers * np.exp(1j * period * np.delete(roots, abs(roots - critical.exponent).argmin()).imag)
-    return Origin("hopf", Cycle(flow, mesh, y, period, float(site.p[setting.varied[0]])), multipliers)
+    flow = Flow.around(setting, site.face, site.x, site.p, typical, work)
+    rest, roots = at_rest(flow, site.x, critical.exponent.imag, float(site.p[setting.varied[0]])), site.spectrum()
+    return Origin("hopf", rest, multipliers_of(rest.period * np.delete(roots, abs(roots - critical.exponent).argmin())))
 
 
-def from_hopf(critical: Critical, origin: Origin) -> tuple[Point[Cycle], Onset] | None:
-    """A cycle that is small enough to be nearly linear, and large enough for its shift to be measured."""
-    rest, rows = origin.cycle, critical.site.face.inner.rows
-    q = critical.eigenvectors()[0][rows] / rest.flow.stretch(rest.y[0])
+def from_hopf(rest: Cycle, eigenvector: np.ndarray) -> tuple[Point[Cycle], Onset] | None:
+    """A cycle that is small enough to be nearly linear, and large enough for its shift to be measured.
+
+    The eigenvector is over the face's free states.
+    """
+    q = eigenvector / rest.flow.stretch(rest.y[0])
     wave = np.exp(2j * np.pi * rest.mesh.nodes)
     mode, size, found = (wave[:, None] * q).real, 3e-3, None
     for _ in range(6):
@@ -76,34 +80,39 @@ def doubled(cycle: Cycle) -> Cycle:
     return Cycle(cycle.flow, cycle.mesh.twice(), np.vstack([cycle.y, cycle.y]), 2 * cycle.period, cycle.value)
 
 
-def from_flip(origin: Origin) -> tuple[Point[Cycle] | None, bool]:
-    """The first doubled cycle, and whether its shift grows as the square of its size, as it does unless degenerate."""
-    rest, point = origin.cycle, None
-    problem = Collocation(rest)
+def from_flip(origin: Origin) -> tuple[Point[Cycle], int] | None:
+    """The first doubled cycle, and the power of its size that the parameter's shift grows as: 2 unless degenerate.
+
+    None if the shift is lost in rounding, as it is in a canard explosion.
+    """
+    rest = origin.cycle
+    problem = Collocation.near(rest)
     u = problem.unknowns(rest)
-    kernel = _null_vector(problem, u, np.append(np.zeros(len(u) - 1), 1.0))
+    kernel = _null_vector(problem, u, axis(u, -1))
     if kernel is None:
-        return None, False
-    mode = replace(rest, y=kernel[:-2].reshape(rest.y.shape)).odd
+        return None
+    mode = problem.cycle(u + 0.1 * kernel).odd
+    found = None
     for size in np.array([1e-2, 2e-3, 4e-4]) * min(1.0, 3 * rest.amplitude):
-        point, nearer = _displaced(rest, mode, size) or point, _displaced(rest, mode, size / 2)
-        if point and nearer:
+        point = _displaced(rest, mode, size)
+        if point and abs(point.data.value - rest.value) < 1e-10 * point.units[-1]:
+            break
+        if point and (nearer := _displaced(rest, mode, size / 2)):
             far, near = ((each.data.value - rest.value) / point.units[-1] for each in (point, nearer))
-            if 3.5 * abs(near) < abs(far) < 4.6 * abs(near) and 1e-11 < abs(near) < 1e-4 and far * near > 0:
-                return nearer, True
-    return point, False
+            if 3.5 < far / near < 4.6 and abs(near) < 1e-4:
+                return nearer, 2
+            found = (nearer, 4) if far / near > 10 else found
+    return found
 
 
 def from_crossing(point: Point[Cycle]) -> list[Point[Cycle]]:
     """A cycle on each side of the branch that crosses this one."""
-    assert isinstance(point.problem, Collocation)
-    along = point.tangent / point.units
-    kernel = _null_vector(point.problem, point.u, along)
+    problem = problem_of(point)
+    kernel = _null_vector(problem, point.u, point.tangent / point.units)
     if kernel is None:
         return []
-    step = 0.02 * kernel / np.linalg.norm(kernel / point.units)
-    sides = [solved_near(point.problem.cycle(point.u + move), direction=move) for move in (step, -step)]
-    return [side for side in sides if side]
+    sides = [solved(problem, point.u + move, move) for move in (0.02 * kernel, -0.02 * kernel)]
+    return [start for side in sides if side and (start := remeshed(side, ALONG_BRANCHES))]
 
 
 def from_invasion(cycle: Cycle, part: int) -> Point[Cycle] | None:
@@ -122,8 +131,7 @@ def from_invasion(cycle: Cycle, part: int) -> Point[Cycle] | None:
         x[:, face.present & ~old.face.present] = size**2 * old.typical[face.present & ~old.face.present]
         x[:, block.rows] = size * shape
         y = np.where(arriving, flow.unknowns(x), base.within(flow).y)
-        direction = np.append(np.tile(arriving, len(y)), (0.0, 0.0))
-        point = solved_near(Cycle(flow, base.mesh, y, cycle.period, cycle.value), direction=direction)
+        point = solved_near(Cycle(flow, base.mesh, y, cycle.period, cycle.value), across=1.0 * arriving)
         if point and abs(point.data.value - cycle.value) < 1e-3 * point.units[-1]:
             return point
     return None
@@ -132,13 +140,14 @@ def from_invasion(cycle: Cycle, part: int) -> Point[Cycle] | None:
 def _displaced(rest: Cycle, mode: np.ndarray, size: float) -> Point[Cycle] | None:
     """The cycle that differs from `rest` by this much of the mode, with its tangent pointing away."""
     move = mode * (size / np.sqrt(np.mean((mode / rest.scale) ** 2)))
-    return solved_near(replace(rest, y=rest.y + move), direction=np.append(move, (0.0, 0.0)))
+    return solved_near(replace(rest, y=rest.y + move), across=move)
 
 
 def _null_vector(problem: Collocation, u: np.ndarray, border: np.ndarray) -> np.ndarray | None:
     """One step of inverse iteration on the bordered Jacobian, which is all but singular where branches meet."""
     units, right = problem.units(u), np.random.RandomState(0).randn(len(u), 1)
     try:
-        return problem.solve(problem.evaluate(u)[1], units, border, right)[:, 0] * units
+        kernel = problem.solve(problem.evaluate(u)[1], units, border, right)[:, 0]
     except np.linalg.LinAlgError:
         return None
+    return kernel / np.linalg.norm(kernel) * units
