@@ -76,6 +76,11 @@ def analyze(
     `budget` is the time in seconds for closed forms and proofs. `progress` is called with the name of each stage.
     """
     study = Study(with_ranges(model, vary) if vary else model, progress, budget)
+    with study.symbolic_work:
+        return _analysis(study)
+
+
+def _analysis(study: Study) -> Analysis:
     model, notices = study.model, [*study.model.notices, *_caveats(study)]
 
     @contextmanager
@@ -97,9 +102,13 @@ def analyze(
     with stage("finding bifurcations"):
         diagram = study.diagram
     notices += [*found.warnings, *diagram.warnings]
-    formulas = study.formulas
     if reproduction is not None:
         with stage("measuring sensitivity"):
+            reproduction.critical, reproduction.backward, reproduction.peak, reproduction.endemic_indices  # noqa: B018
+    study.progress("checking closed forms")
+    formulas = study.formulas
+    if reproduction is not None:
+        with stage("comparing results"):
             notices += _threshold_notices(reproduction, found, formulas)
     return Analysis(model, reproduction, found, diagram, settled, formulas, tuple(dict.fromkeys(notices)))
 
@@ -110,6 +119,11 @@ def _caveats(study: Study) -> Iterator[Notice]:
         sets = " or ".join(f"'infected: {', '.join(names)}'" for names in qualifying_sets(study.setting)[:4])
         advice = f"A line such as {sets} would qualify." if sets else "No set of compartments stays at zero to qualify."
         yield Notice("no-infected", f"With no 'infected:' line this is a plain dynamical system, with no R0. {advice}")
+    if counters := ", ".join(model.compartments[row] for row in study.setting.counters):
+        message = (
+            f"Nothing depends on {counters}, which only accumulates and so has no steady value. The analysis holds it "
+        )
+        yield Notice("accumulates", message + "at its initial value; simulations follow it.")
     if model.changes:
         yield Notice("changes-ignored", "The analysis uses the values before any 'at' change. Simulations apply them.")
     if study.setting.system.discontinuous:
@@ -118,7 +132,7 @@ def _caveats(study: Study) -> Iterator[Notice]:
 
 
 def _threshold_notices(r0: Reproduction, found: Solutions, formulas: Formulas) -> Iterator[Notice]:
-    """Computes the rest of what follows from R0, and compares it with the solutions."""
+    """Compares what follows from R0 with the solutions."""
     endemic = any(solution.type == "endemic" for solution in found)
     if r0.value > 1 + 1e-6 and r0.disease_free.stable or r0.value < 1 - 1e-6 and r0.disease_free.stable is False:
         yield Notice(
@@ -137,7 +151,6 @@ def _threshold_notices(r0: Reproduction, found: Solutions, formulas: Formulas) -
         yield Notice(
             "incomplete", f"Critical values were sought for the {len(r0.critical)} most sensitive parameters only."
         )
-    r0.peak, r0.endemic_indices, r0.elimination  # noqa: B018
     if r0.uncertainty is not None:
         yield from r0.uncertainty.warnings
 

@@ -23,6 +23,7 @@ from epifork.model.errors import ComputationError
 from epifork.model.model import Model
 from epifork.model.shown import Shown
 from epifork.model.writer import expression_text
+from epifork.symbolic.budget import Pending, start
 from epifork.symbolic.results import Formulas, Numbers
 
 SYMBOLIC_SECONDS = 5.0
@@ -55,9 +56,12 @@ class Study:
                 return diagram  # there is no R0, and its own warning says why
         return diagram
 
-    def numbers(self, diagram: Diagram | None = None) -> Numbers:
+    def _numbers(self) -> Numbers:
         """What the closed forms are checked against."""
-        points = diagram.points if diagram is not None and len(diagram.ranges) == 1 else ()
+        try:
+            points = self.diagram.points if len(self.model.ranges) == 1 else ()
+        except ComputationError:
+            points = ()
         try:
             found = tuple(self.survey.solutions)
         except ComputationError:
@@ -70,8 +74,14 @@ class Study:
         return Numbers(r0.value, indices, r0.disease_free, found, points)
 
     @cached_property
+    def symbolic_work(self) -> Pending:
+        """Started by the first reading, and run beside whatever follows."""
+        return start(self.model, self.seconds)
+
+    @cached_property
     def formulas(self) -> Formulas:
-        return Formulas()
+        with self.symbolic_work as work:
+            return work.finish(self._numbers())
 
 
 @dataclass(frozen=True, eq=False)

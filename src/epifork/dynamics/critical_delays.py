@@ -42,11 +42,10 @@ def critical_delays(setting: Setting, site: Site, name: str) -> CriticalDelays:
     undelayed = replace(site, p=without)
     multiples = np.round(site.kind.delays(longer) - site.kind.delays(without)).astype(int)
     inner, *outer = undelayed.parts
-    # Invaders that only feed one another are stable or not whatever the delay.
     mixed = [
         part
-        for part in outer
-        if (part.matrices[1:] < 0).any() or (part.matrices[0] < 0)[~np.eye(part.size, dtype=bool)].any()
+        for part, now in zip(outer, site.parts[1:], strict=True)
+        if not replace(now, delays=now.delays + multiples).is_cooperative
     ]
     crossings = [crossing for part in (inner, *mixed) for crossing in _crossings(part, multiples)]
     ordered = tuple(sorted(crossings, key=lambda crossing: crossing.first))

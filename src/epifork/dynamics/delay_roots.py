@@ -15,6 +15,8 @@ def rightmost_roots(present: np.ndarray, lagged: np.ndarray, delays: np.ndarray,
     Newton's method on the determinant refines them. A single NaN means that they are too many to resolve.
     """
     size, longest = len(present), delays.max()
+    if lagged.any(axis=(0, 2)).sum() < lagged.any(axis=(0, 1)).sum():  # the same roots, from a shorter past
+        present, lagged = present.T, lagged.transpose(0, 2, 1)
     columns = np.flatnonzero(lagged.any(axis=(0, 1)))
     undelayed = np.linalg.eigvals(present + lagged.sum(axis=0))
     fastest = max(abs(undelayed).max(), abs(np.linalg.eigvals(present)).max())
@@ -38,6 +40,19 @@ def rightmost_roots(present: np.ndarray, lagged: np.ndarray, delays: np.ndarray,
     guesses = guesses[np.argsort(-guesses.real)][: np.sum(guesses.real * longest > -depth) + size + 6]
     roots = _refined(guesses, present, lagged, delays)
     return roots if len(roots) else _refined(np.linalg.eigvals(present).astype(complex), present, lagged, delays)
+
+
+def dominant_root(matrices: np.ndarray, delays: np.ndarray) -> float:
+    """The rightmost root where only the undelayed diagonal is negative. It is real, and the one zero of a falling function."""
+    from scipy.optimize import brentq
+
+    def excess(z: float) -> float:
+        return np.linalg.eigvals(np.tensordot(np.exp(np.minimum(-z * delays, 200)), matrices, 1)).real.max() - z
+
+    undelayed = excess(0.0)
+    if undelayed == 0 or excess(undelayed) * undelayed >= 0:
+        return undelayed
+    return brentq(excess, 0.0, undelayed, xtol=1e-17 * abs(undelayed), maxiter=300, disp=False)
 
 
 def _reach(present: np.ndarray, lagged: np.ndarray, delays: np.ndarray, margin: float) -> float:

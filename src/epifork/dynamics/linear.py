@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from epifork.dynamics.delay_roots import rightmost_roots
+from epifork.dynamics.delay_roots import dominant_root, rightmost_roots
 from epifork.dynamics.products import product_exponents
 
 
@@ -67,8 +67,7 @@ class Linearisation:
         matrix, slope = self.characteristic(z), self.slope(z)
         if self.is_real(z):
             matrix, slope = matrix.real, slope.real
-        size = abs(self.matrices).sum(axis=0)
-        rate = 1.0 if self.discrete else max(np.sqrt((size * size.T).max()), abs(z)) or 1.0
+        rate = 1.0 if self.discrete else max(self.rate, abs(z)) or 1.0
         q, w = np.random.RandomState(0).rand(2, self.size) + 0.5
         try:
             shifted = matrix + 1.3e-14 * rate * slope
@@ -93,7 +92,15 @@ class Linearisation:
         """The first of `exponents` alone, which is cheaper where the others need care."""
         if self.discrete and np.isfinite(self.matrices).all() and self.matrices.any():
             return in_order(self._plain(1.0))[:1]
+        if self.delays.any() and self.is_cooperative:
+            return np.array([dominant_root(self.matrices, self.delays) + 0j])
         return self.exponents[:1]
+
+    @property
+    def is_cooperative(self) -> bool:
+        """Whether the states only feed one another, so that no delay can change their stability."""
+        decay = np.eye(self.size, dtype=bool) & (self.delays == 0)[:, None, None]
+        return bool((self.matrices[~decay] >= 0).all() and np.isfinite(self.matrices).all())
 
     def resolved(self, *, thorough: bool) -> np.ndarray:
         """The exponents, well enough to count the unstable ones. With `thorough`, well enough to print."""
@@ -123,8 +130,13 @@ class Linearisation:
         """A real part smaller than this cannot be told from zero."""
         if self.discrete:
             return 100 * self.noise
-        rates = abs(self.matrices.diagonal(axis1=1, axis2=2)).max(initial=0.0)
-        return 100 * self.noise * max(rates, abs(self.exponents).max(initial=0.0))
+        return 100 * self.noise * self.rate
+
+    @cached_property
+    def rate(self) -> float:
+        """The size of the entries, in a measure that the states' units do not affect."""
+        size = abs(self.matrices).sum(axis=0)
+        return float(np.sqrt((size * size.T).max(initial=0.0)))
 
 
 def in_order(exponents: np.ndarray) -> np.ndarray:

@@ -238,6 +238,11 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
         sites = [site for site in sites if (site.orbit_points >= -1e-7 * typical).all()]
         sites = [replace(site, x=site.x.clip(min=0.0)) if (site.x < 0).any() else site for site in sites]
     loose = [site for site in sites if not is_isolated(site)]
+    # Rounding alone makes these: a trace of infection exactly at the threshold, and a tail where all rates underflow.
+    false = [site for site in loose if (site.x[face.logarithmic] < 1e-8 * setting.size).any()]
+    if len(loose) > 2 and all((abs(site.parts[0].exponents) <= site.edge).all() for site in loose):
+        false = loose
+    sites, loose = ([site for site in group if site not in false] for group in (sites, loose))
     if len(loose) > 2:
         message = (
             "Some solutions form a continuum that no conserved total explains. One is listed, and none is followed."

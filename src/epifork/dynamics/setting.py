@@ -45,11 +45,19 @@ class Setting:
                     f"Bifurcations are followed in a parameter, and {span.name} is none. Sweep it instead."
                 )
         self.varied = [list(model.parameters).index(span.name) for span in ranges]
+        self.counters = self._counters() if self.nonnegative else ()
+        self.system = self.system.frozen(self.counters)
         self.generic = self.p.copy()
         self.generic[self.varied] = [span.low + 0.618 * (span.high - span.low) for span in ranges]
         self.notices: list[Notice] = []
         self._listed: dict[bool, list[Face]] = {}
         self._faces: dict[bytes, Face | None] = {}
+
+    def _counters(self) -> tuple[int, ...]:
+        """States such as a count of deaths, which only accumulate. They would hide every steady solution of the rest."""
+        rows = [row for row in self.system.unread if row not in self.invaders]
+        held = totals_of(self.system, self._fixed_values).any(axis=0) if rows else np.empty(0)
+        return tuple(row for row in rows if not held[row])
 
     def over(self, ranges: tuple[Range, ...], model: Model | None = None) -> Setting:
         return Setting(model or self.model, ranges, self.invaders, self.resting, self.label)

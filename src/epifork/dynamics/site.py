@@ -115,10 +115,10 @@ class Site:
         return self.smooth_kind.orbit_points(self.x, self.p)
 
     def spectrum(self, *, thorough: bool = False) -> np.ndarray:
-        """Eigenvalues, rightmost roots or multipliers. Unless `thorough`, a period map's invaders give only one each."""
+        """Eigenvalues, rightmost roots or multipliers. Unless `thorough`, costly blocks of invaders give one each."""
         if thorough:
             exponents = self._gathered([part.resolved(thorough=True) for part in self.parts])
-        elif self.linear.factors:
+        elif self.linear.factors or self.linear.delays.any():
             exponents = self.exponents
         else:
             exponents = self._gathered([part.exponents for part in self.parts])

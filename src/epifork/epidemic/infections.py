@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from epifork.model.errors import Undefined
-from epifork.model.expr import ONE, ZERO, Expr, evaluate, fold, node, symbol, total, walk
+from epifork.model.expr import ONE, ZERO, Expr, evaluate, fold, names, node, symbol, total, walk
 from epifork.model.model import Model
 
 _MOST_TERMS = 200_000
@@ -86,7 +86,7 @@ class _Reader:
             self.note_crowding(name, equations[name])
         found = Infections()
         for name in self.model.infected:
-            contacts, standing, found.transitions[name] = [], [], []
+            contacts, standing, losses, found.transitions[name] = [], [], [], []
             pending = self.terms(equations[name])[::-1]
             for _ in range(_MOST_TERMS):
                 if not pending:
@@ -105,13 +105,22 @@ class _Reader:
                     pending += parts[::-1]
                 elif vanishes and self.is_inflow(term):
                     found.transitions[name].append(term)
+                elif vanishes and partners:
+                    losses.append(term.expression())
                 elif not vanishes and partners:
                     standing.append(term.expression())
+            contacts += [loss for loss in losses if any(self.takes_back(loss, gain) for gain in contacts)]
             if standing and self.vanishes(total(standing)) and self.value(total(standing), self.trace) > 0:
                 contacts.append(total(standing))  # S - S*exp(-beta*I)
             if contacts:
                 found.terms[name] = total(contacts)
         return found
+
+    def takes_back(self, loss: Expr, gain: Expr) -> bool:
+        """Whether an outflow is a share of a contact, now or a delay ago, and so no transition."""
+        lost, gained = (names(self.model.expand([item])) for item in (loss, gain))
+        delayed = any(item.op == "lag" for item in walk(self.model.expand([loss])))
+        return gained <= lost and (delayed or bool(gained - self.states(gain)))
 
     def states(self, root: Expr) -> frozenset[str]:
         for item in walk([root], stop=self.known.__contains__):

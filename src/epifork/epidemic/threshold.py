@@ -57,7 +57,10 @@ class Threshold:
             below, above = (self._growth(site.kind, x, p, factor / value)[0] for factor in (1 - 1e-6, 1 + 1e-6))
             value = self._by_definition(site.kind, x, p)[0] if below > site.edge or above < -site.edge else value
         if np.isnan(value):
-            raise Undefined("r0-undefined", "R0 could not be computed: the linearised infected equations failed.")
+            raise Undefined(
+                "r0-undefined",
+                "R0 could not be computed: within one period, a rare infection swings beyond the range of floating-point numbers.",
+            )
         return float(value)
 
     def values_at(self, p: np.ndarray) -> np.ndarray:
@@ -136,7 +139,8 @@ class Threshold:
         if points.size:
             accuracy = {"xrtol": kind.noise / 10, "fatol": kind.noise / 100}
             root = find_root(growth, (low[points], high[points]), args=(points,), tolerances=accuracy, maxiter=80)
-            numbers[points] = np.where(root.success, 1 / root.x, np.nan)
+            overflowed = (abs(root.f_x) > 1e-6) & kind.discrete  # it closed in on the jump to overflow, not on a root
+            numbers[points] = np.where(root.success & ~overflowed, 1 / root.x, np.nan)
         return numbers
 
     @cached_property

@@ -52,7 +52,11 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
             ]
             entries = entries if all(len(entry.text) < _LONGEST_SHORT_FORMULA for entry in entries) else []
         blocks = list(sections.formula_blocks(entries, labels=full))
-        return [Heading("Closed forms"), *blocks] if blocks and (full or "endemic" in topics) else blocks
+        return (
+            [Heading("Closed forms" if full else "The endemic state in closed form, where these are positive"), *blocks]
+            if blocks and (full or "endemic" in topics)
+            else blocks
+        )
 
     def drawn(section: str) -> list[Block]:
         return [figure for place, figure in figures if place == section]
@@ -84,7 +88,7 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
         "Elimination": sections.elimination_blocks(analysis, r0, full) if r0 else [],
         "Methods and conventions": longer(*(Paragraph([f"{topic}. {text}"]) for topic, text in _METHODS.items())),
         "Warnings": [Paragraph([notice.message]) for notice in analysis.warnings],
-        "Closed forms left out": [Paragraph([note]) for note in formulas.notes],
+        "Closed forms left out": [Paragraph([note]) for note in formulas.notes if full or formulas.r0 is None and r0],
         "Model text": longer(
             Paragraph([f"With epifork {__version__}, 'epifork analyze' on this text reproduces the report."]),
             Listing(model_text(analysis.model)),
