@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from epifork.study import Reproduction
 from epifork.epidemic.uncertainty import Uncertainty
 from epifork.model.errors import ModelError
 from epifork.model.names import Names
 from epifork.report.figures import style
 from epifork.report.figures.lettering import symbol
 from epifork.report.figures.sheet import WIDTH, Sheet
+from epifork.study import Reproduction
 
 _MOST_BARS = 25
 

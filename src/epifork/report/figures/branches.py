@@ -22,7 +22,12 @@ from epifork.report.figures.placing import label_points
 from epifork.report.figures.sheet import WIDTH, Sheet
 
 _LONGER = (style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
-_NEGATIVE: dict[str, Any] = {"color": style.FAINT, "linewidth": 1.1, "linestyle": (0, (5, 1.5, 1, 1.5)), "zorder": 1}
+_NEGATIVE: dict[str, Any] = {
+    "color": style.tint(style.INK, 0.42),
+    "linewidth": 1.1,
+    "linestyle": (0, (5, 1.5, 1, 1.5)),
+    "zorder": 1,
+}
 
 
 @dataclass
@@ -106,9 +111,8 @@ def _colours(diagram: Diagram) -> dict[str, str]:
 def _levels(model: Model, branch: Branch) -> np.ndarray:
     if branch.periods is None or (model.discrete and branch.multiple == 1):
         return branch.states[:, None]
-    strobes = getattr(branch, "strobes", None)
-    if model.discrete and strobes is not None:
-        return np.sort(strobes, axis=1)[:, ::-1]
+    if model.discrete and branch.strobes is not None:
+        return np.sort(branch.strobes, axis=1)[:, ::-1]
     return np.stack([branch.high, branch.low], axis=1)
 
 
@@ -191,7 +195,8 @@ def _limit(ax: Any, traces: list[_Trace], column: int, points: np.ndarray) -> No
         high = max(most) + 0.3 * reach if high > max(most) + 3 * reach else high
     reach = high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0
     below = any(trace.branch.negative and trace.levels[:, :, column].min() < low for trace in traces)
-    ax.set_ylim(low - (0.22 if below else 0.07) * reach, high + 0.07 * reach)
+    above = (points > high - 0.12 * reach).any()  # room for their labels
+    ax.set_ylim(low - (0.2 if below else 0.07) * reach, high + (0.17 if above else 0.07) * reach)
 
 
 def _key(diagram: Diagram, colours: dict[str, str]) -> dict[str, Artist]:

@@ -63,7 +63,7 @@ def _long_run(analysis: Analysis) -> Iterator[_Entry]:
     if len(analysis.model.compartments) > 1:
         if attractor is not None and attractor.type in ("chaotic", "quasiperiodic") and len(attractor.t):
             yield "long-run", f"The {attractor.type} attractor that the orbit settles on.", attractor, None
-        elif analysis.orbit is not None:
+        elif analysis.orbit is not None and analysis.model.kind in ("ode", "delay"):
             yield "long-run", "The same orbit as a phase portrait.", analysis.orbit, "phase"
     if (sweep := getattr(analysis, "sweep", None)) is not None:
         yield "long-run", "What the orbit from the initial state settles on over the range.", sweep, None

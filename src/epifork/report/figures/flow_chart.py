@@ -106,7 +106,8 @@ def _arranged(count: int, half: complex, links: list[Link]) -> tuple[np.ndarray,
     edges = [(a, b, size) for a, b, size in joined if a is not None and b is not None and a != b]
     places = grid_places(count, [edge[:2] for edge in edges])
     columns, rows = places[:, 0].astype(int), places[:, 1]
-    widths = np.full(columns.max() + 1, half.real + (42 if (columns % 2).any() else 24))
+    slanting = any(rows[a] != rows[b] and columns[a] != columns[b] for a, b, _ in edges)
+    widths = np.full(columns.max() + 1, half.real + (42 if slanting else 24))
     for a, b, size in edges:
         first, last = sorted((columns[a], columns[b]))
         if abs(rows[a] - rows[b]) < 1 and 2 <= last - first <= 3:

@@ -17,6 +17,7 @@ from epifork.model.parser import parse
 from epifork.report.figures import style
 from epifork.report.figures.choosing import by_interest, compartments
 from epifork.report.figures.lettering import numeral, symbol
+from epifork.report.figures.planes import swatch
 from epifork.report.figures.sheet import WIDTH, Sheet
 
 if TYPE_CHECKING:
@@ -167,9 +168,7 @@ def regime_map(sweep: Dataset, names: Sequence[str], sheet: Sheet) -> None:
     codes = np.vectorize(list(colours).index)(words)
     shading = {"cmap": ListedColormap(list(colours.values())), "vmin": -0.5, "vmax": len(colours) - 0.5}
     ax, _ = _map(sweep, codes, names, sheet, **shading)
-    key: dict[str, Artist] = {
-        word: Patch(facecolor=colour, edgecolor=style.FAINT, linewidth=0.5) for word, colour in colours.items()
-    }
+    key: dict[str, Artist] = {word: swatch(colour) for word, colour in colours.items()}
     r0 = sweep["r0"].values if "r0" in sweep else np.ones((1, 1))
     if min(r0.shape) > 1 and (r0 < 1).any() and (r0 > 1).any():
         (_, x), (_, y) = _axes_of(sweep)

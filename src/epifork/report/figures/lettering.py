@@ -13,7 +13,6 @@ from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.text import Text
 
-from epifork.model.model import Model
 from epifork.report.typeset import latex_name
 
 _USUAL = "DejaVu Sans"  # it comes with Matplotlib
@@ -28,10 +27,6 @@ def symbol(name: str) -> str:
 
 def symbols(names: Iterable[str]) -> str:
     return ", ".join(map(symbol, names))
-
-
-def time_symbol(model: Model) -> str:
-    return "$n$" if model.discrete else "$t$"
 
 
 def numeral(value: float, digits: int = 4) -> str:

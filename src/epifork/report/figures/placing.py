@@ -19,7 +19,15 @@ from epifork.report.figures.style import GREY, INK
 
 _REACHES = (5, 13, 22, 34, 48, 66, 90)  # in points, from a marker to its label
 _ANGLES = np.radians([135, 45, 90, -45, -135, -90, 180, 0, 112, 68, 158, 22, -112, -68, -158, -22])
-_CORNERS = ("upper right", "upper left", "lower right", "lower left", "center right", "center left", "upper center")
+_CORNERS: Any = (
+    "upper right",
+    "upper left",
+    "lower right",
+    "lower left",
+    "center right",
+    "center left",
+    "upper center",
+)
 
 
 class BeforeDrawing(Artist):
@@ -67,7 +75,7 @@ def fit_inside(ax: Axes, legend: Legend, clear_of: Sequence[tuple[float, float]]
     for corner in _CORNERS:
         legend.set_loc(corner)
         box = legend.get_window_extent()
-        if box.width > 0.7 * ax.bbox.width or box.height > 0.7 * ax.bbox.height:
+        if box.width > 0.95 * ax.bbox.width or box.height > 0.7 * ax.bbox.height:
             return False
         if _within(ink, box.padded(4 * point)).any() or _within(labelled, box.padded(28 * point)).any():
             continue
@@ -114,7 +122,7 @@ def _arrange(ax: Axes, notes: list[Annotation], lines: LineCollection, renderer:
         note.set_visible(bool(seen))
         if not seen:
             continue
-        half = note.get_window_extent(renderer).size / 2 + 1.5 * point
+        half = np.divide(note.get_window_extent(renderer).size, 2) + 1.5 * point
         reaches, angles = (grid.ravel() for grid in np.meshgrid(_REACHES, _ANGLES, indexing="ij"))
         ways = np.column_stack([np.cos(angles), np.sin(angles)])
         nearest = anchor + reaches[:, None] * point * ways
@@ -128,7 +136,8 @@ def _arrange(ax: Axes, notes: list[Annotation], lines: LineCollection, renderer:
         near = ink[(abs(ink - anchor) < _REACHES[-1] * point + 2 * half).all(axis=1)]
         covered, severed = ((abs(xy - centres[:, None]) < half).all(2).sum(1) for xy in (near, leaders))
         tangled = (abs(strings[:, :, None] - leaders[::2]) < 1.5 * point).all(3).any(axis=(0, 2))
-        costs = reaches + 60 * (covered > 0) + 3 * covered + 25 * tangled
+        crowded = (abs(anchors - anchor) < 14 * point).all(axis=1).sum() > 1  # only a leader says which is meant
+        costs = reaches + 90 * (covered > 0) + 3 * covered + 25 * tangled + 60 * crowded * (reaches == _REACHES[0])
         costs = np.where(clash | outside | cuts | (severed > 0), np.inf, costs)
         best = int(costs.argmin())
         if costs[best] > 200:

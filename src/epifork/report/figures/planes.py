@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,21 @@ from matplotlib.artist import Artist
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from epifork.dynamics.results import Curve, Diagram
+from epifork.dynamics.results import Curve, Diagram, Regions
 from epifork.model.errors import ModelError
 from epifork.report.figures import style
-from epifork.report.figures.lettering import plain, symbol
-from epifork.report.figures.placing import label_points
+from epifork.report.figures.lettering import symbol
+from epifork.report.figures.placing import BeforeDrawing, inked, label_points
 from epifork.report.figures.sheet import WIDTH, Sheet
 
-_FINE = 360
+_CELLS = 100
 _REGION_COLOURS = {
     "elimination": style.tint(style.BLUE, 0.22),
     "endemic": style.tint(style.RED, 0.25),
-    "bistable": style.tint(style.YELLOW, 0.55),
+    "bistable": style.tint(style.YELLOW, 0.45),
     "oscillating": style.tint(style.GREEN, 0.33),
-    "extinction": style.tint(style.INK, 0.25),
+    "steady": style.tint(style.RED, 0.25),
+    "extinct": style.tint(style.INK, 0.25),
     "undecided": (1.0, 1.0, 1.0),
 }
 _CURVE_LINES = {
@@ -44,8 +45,8 @@ def plane(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
     ax.spines[:].set_visible(True)
     ax.set(xlim=(first.low, first.high), ylim=(second.low, second.high))
     ax.set(xlabel=symbol(first.name), ylabel=symbol(second.name))
-    key = _regions(ax, diagram) if diagram.regions is not None else {}
-    for curve in diagram.curves:
+    key = _regions(ax, diagram, diagram.regions) if diagram.regions is not None else {}
+    for curve in sorted(diagram.curves, key=lambda curve: curve.multiple):
         colour, dashes = _CURVE_LINES.get(curve.type, (style.PURPLE, (0, (1, 1))))
         look = {"color": colour, "linestyle": dashes, "linewidth": 1.6 if curve.multiple == 1 else 0.9}
         name = style.point_name(curve.type) + (", longer periods" if curve.multiple > 1 else "")
@@ -62,41 +63,36 @@ def _course(diagram: Diagram, curve: Curve) -> np.ndarray:
     return np.vstack([points, points[:1]]) if curve.closed else points
 
 
-def _regions(ax: Any, diagram: Diagram) -> dict[str, Artist]:
-    assert diagram.regions is not None
-    codes, names = region_image(diagram), diagram.regions.names
-    spare = itertools.cycle(style.tint(colour, 0.4) for colour in (style.PURPLE, style.ORANGE, style.SKY, style.INK))
-    colours = [_REGION_COLOURS.get(name) or next(spare) for name in names]
+def _regions(ax: Any, diagram: Diagram, regions: Regions) -> dict[str, Artist]:
+    colours = [_REGION_COLOURS.get(name, style.tint(style.PURPLE, 0.4)) for name in regions.names]
     box = [bound for span in diagram.ranges for bound in (span.low, span.high)]
-    shading = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(names) - 0.5, "interpolation": "nearest"}
-    ax.imshow(codes.T, origin="lower", extent=box, aspect="auto", zorder=0, **shading)
-    return {
-        plain(names[code]): Patch(facecolor=colours[code], edgecolor=style.FAINT, linewidth=0.5)
-        for code in np.unique(codes)
-    }
+    shading = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5, "interpolation": "nearest"}
+    ax.imshow(regions.codes.T, origin="lower", extent=box, aspect="auto", zorder=0, **shading)
+    look = {"ha": "center", "va": "center", "fontstyle": "italic", "color": style.INK, "in_layout": False}
+    texts = [ax.text(*box[::2], name, **look) for name in regions.names]
+    marks = np.reshape([[point.at[span.name] for span in diagram.ranges] for point in diagram], (-1, 2))
+    ax.add_artist(BeforeDrawing(partial(_name_regions, ax, regions, texts, marks)))
+    return {name: swatch(colour) for name, colour in zip(regions.names, colours, strict=True)}
 
 
-def region_image(diagram: Diagram) -> np.ndarray:
-    """The codes on a fine grid. Each pixel takes the code of the nearest sample that no curve hides from it."""
+def swatch(colour: Any) -> Patch:
+    return Patch(facecolor=colour, edgecolor=style.FAINT, linewidth=0.5)
+
+
+def _name_regions(ax: Any, regions: Regions, texts: list[Any], marks: np.ndarray, renderer: Any) -> None:
+    """Put each name in the widest clear part of its region, if it fits, so that colour is not the only clue."""
     from scipy import ndimage
 
-    regions = diagram.regions
-    assert regions is not None
-    low, high = np.transpose([(span.low, span.high) for span in diagram.ranges])
-
-    def pixels(points: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(((points - low) / (high - low) * _FINE).clip(0, _FINE - 1).astype(int).T)
-
-    walls, codes = np.zeros((_FINE, _FINE), bool), np.full((_FINE, _FINE), -1)
-    for curve in diagram.curves:
-        for a, b in itertools.pairwise(_course(diagram, curve)):
-            walls[pixels(np.linspace(a, b, 2 + int(2 * _FINE * min(abs((b - a) / (high - low)).max(), 2))))] = True
-    samples = np.stack(np.meshgrid(regions.first, regions.second, indexing="ij"), axis=-1).reshape(-1, 2)
-    codes[pixels(samples)] = regions.codes.ravel()
-    cells, _ = ndimage.label(~walls)
-    for number, box in enumerate(ndimage.find_objects(cells), start=1):
-        cell = cells[box] == number
-        if (seeds := cell & (codes[box] >= 0)).any():
-            nearest = ndimage.distance_transform_edt(~seeds, return_distances=False, return_indices=True)
-            codes[box][cell] = codes[box][tuple(nearest)][cell]
-    return codes[tuple(ndimage.distance_transform_edt(codes < 0, return_distances=False, return_indices=True))]
+    x, y = (np.linspace(low, high, _CELLS) for low, high in (ax.get_xlim(), ax.get_ylim()))
+    rows, columns = (abs(fine[:, None] - own).argmin(axis=1) for fine, own in ((x, regions.first), (y, regions.second)))
+    codes, busy = regions.codes[np.ix_(rows, columns)], np.zeros((_CELLS, _CELLS), bool)
+    for places, spread in ((inked(ax), 1), (ax.transData.transform(marks), 9)):  # a point needs room for its label
+        cells = np.zeros_like(busy)
+        cells[tuple((ax.transAxes.inverted().transform(places) * _CELLS).clip(0, _CELLS - 1).astype(int).T)] = True
+        busy |= ndimage.binary_dilation(cells, iterations=spread)
+    for code, text in enumerate(texts):
+        text.set_visible(True)
+        half = text.get_window_extent(renderer).size / ax.bbox.size * _CELLS / 2 + 1
+        room = ndimage.distance_transform_edt(np.pad((codes == code) & ~busy, 1), sampling=1 / half)[1:-1, 1:-1]
+        row, column = np.unravel_index(room.argmax(), room.shape)
+        text.set(position=(x[row], y[column]), visible=room.max() > 1.2)

@@ -71,7 +71,7 @@ def _beside(point: complex, way: complex, half: complex, gap: float) -> complex:
 def _candidates(centres: np.ndarray, half: complex, link: Link, twinned: bool) -> list[Route]:
     """Arrows between the same two boxes prefer to run side by side."""
     if link.source is None or link.target is None:
-        return _stubs(centres[link.target if link.source is None else link.source], half, link)
+        return _stubs(complex(centres[link.source or link.target or 0]), half, link)
     start, end, found = centres[link.source], centres[link.target], []
     across = 1j * (end - start) / abs(end - start)
     u = np.linspace(0, 1, 400)
@@ -133,7 +133,7 @@ def _collisions(
         return hidden, np.zeros(len(options))
     places, halves = np.array([route.label for _, route in others]), np.array([item.half for item, _ in others])
     lines = np.array([route.samples for _, route in others])
-    hidden += 50.0 * _inside(labels, places, halves + link.half + 5 + 2j).sum(axis=1)
+    hidden += 50.0 * _inside(labels, places, halves + link.half + 12 + 5j).sum(axis=1)
     hidden += 25.0 * _inside(lines, labels[:, :, None], link.half + 3 + 2j).any(axis=2).sum(axis=1)
     hidden += 25.0 * _inside(paths[:, :, None], places, halves + 3 + 2j).any(axis=1).sum(axis=1)[which]
     # A label must be nearer to its own arrow than to any other.

@@ -18,45 +18,36 @@ from epifork.model.errors import ModelError
 from epifork.model.model import Model
 from epifork.report.figures import style
 from epifork.report.figures.choosing import by_interest, compartments, phase_axes
-from epifork.report.figures.lettering import numeral, plain, symbol, symbols, time_symbol
+from epifork.report.figures.lettering import numeral, plain, symbol, symbols
 from epifork.report.figures.sheet import WIDTH, Sheet
 
-_SAME_SCALE = 12  # compartments whose peaks are within this ratio share a panel
+_SAME_SCALE = 10  # compartments whose peaks are within this ratio share a panel
 _MOST_NAMED = 28  # as many lines as there are styles
 
 
-class Path:
-    """An orbit as rows of (time, state): `smooth` breaks with NaN at each jump, and `jumps` holds those alone."""
-
-    def __init__(self, run: Simulation) -> None:
-        self.model = run.model
-        rows, count = np.column_stack([run.t, run.values]), len(run.jump_times)
-        before, after = (np.column_stack([run.jump_times, side]) for side in (run.before, run.after))
-        triples = np.stack([before, np.full_like(before, np.nan), after], axis=1).reshape(-1, rows.shape[1])
-        # A sample that falls on a jump holds the state after it, even where rounding puts it a little earlier.
-        places = np.searchsorted(run.t, run.jump_times * (1 - 1e-13))
-        self.smooth = np.insert(rows, np.repeat(places, 3), triples, axis=0)
-        self.jumps = triples.reshape(count, 3, rows.shape[1])[:, [0, 2, 1]].reshape(triples.shape)
-
-    def draw(self, ax: Any, names: Sequence[str | None], **look: Any) -> Line2D:
-        """Draw the named columns, None being time."""
-        columns = [0 if name is None else 1 + self.model.compartments.index(name) for name in names]
-        xy, steps = self.smooth[:, columns].T, len(self.smooth)
-        if self.model.discrete:
-            size = 3.0 if steps <= 150 else 1.8 if steps <= 1500 else 0.9
-            look |= {"marker": "o", "markersize": size, "markeredgewidth": 0, "linewidth": 0.6}
-            if steps > 150 or None not in names:
-                look["linestyle"] = "none"
-            return ax.plot(*xy, rasterized=steps > style.DENSE, **look)[0]
-        turns = int((np.diff(np.sign(np.diff(xy[-1]))) ** 2 > 0).sum()) + len(self.jumps) // 2
-        width = 1.6 if turns < 30 else 1.0 if turns < 150 else 0.6
-        dense = turns > style.DENSE / 4
-        line = ax.plot(*xy, rasterized=dense, **{"linewidth": width} | look)[0]
-        if len(self.jumps):
-            dashes = ":" if len(self.jumps) < 180 else "-"
-            thin = {"color": line.get_color(), "linewidth": 0.6 * width, "linestyle": dashes}
-            ax.plot(*self.jumps[:, columns].T, rasterized=dense, **thin)
-        return line
+def draw_orbit(ax: Any, run: Simulation, names: Sequence[str | None], **look: Any) -> Line2D:
+    """Draw the named compartments, None being time. The line breaks at each jump, which a finer line spans."""
+    columns = [0 if name is None else 1 + run.model.compartments.index(name) for name in names]
+    rows = np.column_stack([run.t, run.values])[:, columns]
+    if run.model.discrete:
+        size = 3.0 if len(rows) <= 150 else 1.8 if len(rows) <= 1500 else 0.9
+        look |= {"marker": "o", "markersize": size, "markeredgewidth": 0, "linewidth": 0.6}
+        if len(rows) > 150 or None not in names:
+            look["linestyle"] = "none"
+        return ax.plot(*rows.T, rasterized=len(rows) > style.DENSE, **look)[0]
+    before, after = (np.column_stack([run.jump_times, side])[:, columns] for side in (run.before, run.after))
+    moves = (before != after).any(axis=1)
+    gaps = np.where(moves[:, None], np.nan, before)
+    # A sample that falls on a jump holds the state after it, even where rounding puts it a little earlier.
+    places = np.searchsorted(run.t, run.jump_times * (1 - 1e-13))
+    rows = np.insert(rows, np.repeat(places, 3), np.hstack([before, gaps, after]).reshape(-1, len(names)), axis=0)
+    swings = np.nansum(abs(np.diff(rows[:, -1]))) / (np.nanmax(rows[:, -1]) - np.nanmin(rows[:, -1]) or 1.0)
+    width, dense = 1.6 if swings < 12 else 1.0 if swings < 60 else 0.6, max(swings, moves.sum()) > style.DENSE / 4
+    line = ax.plot(*rows.T, rasterized=dense, **{"linewidth": width} | look)[0]
+    if moves.any():
+        thin = {"color": line.get_color(), "linewidth": 0.6 * width, "linestyle": ":" if moves.sum() < 60 else "-"}
+        ax.plot(*np.hstack([before, after, gaps])[moves].reshape(-1, len(names)).T, rasterized=dense, **thin)
+    return line
 
 
 def compartment_lines(model: Model, names: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -75,10 +66,10 @@ def time_series(run: Simulation, names: Sequence[str], sheet: Sheet) -> None:
         groups = [[name] for name in names]
     elif sheet.room == 1:
         groups = [names]
-    path, looks = Path(run), compartment_lines(run.model, names)
+    looks = compartment_lines(run.model, names)
     for ax, group in zip(sheet.panels(len(groups)), groups, strict=True):
-        lines = {symbol(name): path.draw(ax, [None, name], **looks[name]) for name in group}
-        ax.set_ylabel(symbols(group) if len(group) <= 4 else "compartments")
+        lines = {symbol(name): draw_orbit(ax, run, [None, name], **looks[name]) for name in group}
+        ax.set_ylabel(symbols(group) if len(group) <= 5 else "compartments")
         ax.set_xlim(run.t[0], run.t[-1])
         least = min(filter(None, peaks.values()), default=0.0)
         if squeezed and max(peaks.values()) > 50 * least and all((run[name] >= 0).all() for name in names):
@@ -86,18 +77,30 @@ def time_series(run: Simulation, names: Sequence[str], sheet: Sheet) -> None:
             ax.set_ylim(max(ax.get_ylim()[0], 1e-3 * least), 2 * max(peaks.values()))
         if 1 < len(group) <= _MOST_NAMED:
             sheet.legend(_bold(lines), on=ax if len(groups) > 1 else None)
-    sheet.label_below(time_symbol(run.model))
+    _label_time(run.model, sheet)
 
 
 def _by_size(peaks: Mapping[str, float]) -> list[list[str]]:
-    tops: list[float] = []
-    for peak in sorted(peaks.values(), reverse=True):
-        if not tops or (0 < peak < tops[-1] / _SAME_SCALE and len(tops) < 4):
-            tops.append(peak)
-    groups: dict[float, list[str]] = {}
-    for name, peak in peaks.items():
-        groups.setdefault(min(top for top in tops if top >= peak), []).append(name)
-    return list(groups.values())
+    """Up to four groups, cut at the widest gaps between the peaks."""
+    groups = [sorted((name for name in peaks if peaks[name] > 0), key=peaks.__getitem__)]
+    for _ in range(3):
+        ratios = [peaks[group[-1]] / peaks[group[0]] if group else 1 for group in groups]
+        if max(ratios) <= _SAME_SCALE:
+            break
+        widest = groups.pop(int(np.argmax(ratios)))
+        cut = 1 + int(np.diff(np.log([peaks[name] for name in widest])).argmax())
+        groups += [widest[:cut], widest[cut:]]
+    home = {name: at for at, group in enumerate(groups) for name in group}
+    panels: dict[int, list[str]] = {}
+    for name in peaks:
+        panels.setdefault(home.get(name, 0), []).append(name)
+    return list(panels.values())
+
+
+def _label_time(model: Model, sheet: Sheet) -> None:
+    sheet.label_below("$n$" if model.discrete else "$t$")
+    for ax in sheet.axes if model.discrete else ():
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
 def _bold(lines: Mapping[str, Line2D]) -> dict[str, Line2D]:
@@ -114,16 +117,16 @@ def comparison(runs: Mapping[Any, Simulation], names: Sequence[str], sheet: Shee
     """A panel for each compartment, with a line for each simulation."""
     model = next(iter(runs.values())).model
     names = compartments(model, names) or by_interest(model)[: sheet.room or 1]
-    paths = _labelled(runs, names)
+    labelled = _labelled(runs, names)
     for ax, name in zip(sheet.panels(len(names)), names, strict=True):
-        lines = {label: path.draw(ax, [None, name], **look) for label, path, look in paths}
+        lines = {label: draw_orbit(ax, run, [None, name], **look) for label, run, look in labelled}
         ax.set_ylabel(symbol(name))
         ax.set_xlim(0, max(run.t[-1] for run in runs.values()))
-    sheet.label_below(time_symbol(model))
+    _label_time(model, sheet)
     sheet.legend(_bold(lines))
 
 
-def _labelled(runs: Mapping[Any, Simulation], names: Sequence[str]) -> list[tuple[str, Path, dict[str, Any]]]:
+def _labelled(runs: Mapping[Any, Simulation], names: Sequence[str]) -> list[tuple[str, Simulation, dict[str, Any]]]:
     """Keys that are the values of one parameter, or of one initial value, are labelled with its name."""
     shared: list[str] | None = None
     for key, run in runs.items():
@@ -141,7 +144,7 @@ def _labelled(runs: Mapping[Any, Simulation], names: Sequence[str]) -> list[tupl
         label = prefix + numeral(float(key), digits) if isinstance(key, Real) else plain(key)
         many = len(runs) > len(style.COLOURS)
         look = {"color": colormaps["viridis"](0.92 * at / (len(runs) - 1))} if many else style.nth_line(at)
-        found.append((label.replace("_", "\u200b_", label.startswith("_")), Path(run), look))
+        found.append((" " * label.startswith("_") + label, run, look))
     return found
 
 
@@ -155,6 +158,7 @@ def _phase_panel(model: Model, names: Sequence[str], sheet: Sheet) -> tuple[Any,
             axis.set_major_locator(MaxNLocator(4))
             axis.set_pane_color((1, 1, 1, 0))
             axis.set_rotate_label(False)
+            axis.labelpad = 9
     return ax, names
 
 
@@ -163,8 +167,8 @@ def portrait(runs: Simulation | Mapping[Any, Simulation], names: Sequence[str], 
     several = runs if isinstance(runs, Mapping) else {"": runs}
     ax, names = _phase_panel(next(iter(several.values())).model, names, sheet)
     lines = {}
-    for (label, path, look), run in zip(_labelled(several, names), several.values(), strict=True):
-        lines[label] = path.draw(ax, names, **look)
+    for label, run, look in _labelled(several, names):
+        lines[label] = draw_orbit(ax, run, names, **look)
         start = ax.plot(*(run[name][:1] for name in names), **style.point_marker("start"))[0]
     sheet.legend((_bold(lines) if runs is several else {}) | {"start": start})
 
@@ -205,7 +209,7 @@ def attractor_portrait(attractor: Attractor, names: Sequence[str], sheet: Sheet)
         last = -int(attractor.period or 1)
         ax.plot(*(run[name][last:] for name in names), "o", color=style.BLUE)
     else:
-        Path(run).draw(ax, names, color=style.BLUE)
+        draw_orbit(ax, run, names, color=style.BLUE)
 
 
 def solution_labels(found: Solutions) -> list[tuple[str, Solution, str]]:
@@ -226,31 +230,44 @@ def solution_labels(found: Solutions) -> list[tuple[str, Solution, str]]:
     return rows
 
 
+def _in_view(found: Solutions, names: Sequence[str]) -> list[tuple[str, Solution, str]]:
+    """Without the unstable constant solutions that lie so far off that the periodic ones would look flat."""
+    rows, columns = solution_labels(found), [found.model.compartments.index(name) for name in names]
+    moving = [item for item in found if item.orbit is not None and not np.allclose(item.orbit, item.orbit[0], atol=0)]
+    if not moving:
+        return rows
+    values = np.vstack([item.orbit[:, columns] for item in moving if item.orbit is not None])
+    reach = 10 * np.where(np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), np.inf)
+    near = [(abs([item.state[name] for name in names] - values.mean(axis=0)) <= reach).all() for item in found]
+    return [row for row, close in zip(rows, near, strict=True) if close or row[1].stable or row[1] in moving]
+
+
 def solution_series(found: Solutions, names: Sequence[str], sheet: Sheet) -> None:
     """The solutions over two of the longest period among them."""
-    model, rows = found.model, solution_labels(found)
+    model = found.model
     names = compartments(model, names) or sorted(by_interest(model)[: sheet.room or 2], key=model.compartments.index)
+    rows = _in_view(found, names)
     length = max(2 * max(item.period or 0 for item in found), 8 * model.discrete) or 1.0
     lines = {}
     for ax, name in zip(sheet.panels(len(names)), names, strict=True):
         for label, item, colour in rows:
-            path = Path(_as_run(model, item, length))
-            lines[label] = path.draw(ax, [None, name], color=colour, **style.stability_line(item.stable))
+            run = _as_run(model, item, length)
+            lines[label] = draw_orbit(ax, run, [None, name], color=colour, **style.stability_line(item.stable))
         ax.set_ylabel(symbol(name))
-    sheet.label_below(time_symbol(model))
+    _label_time(model, sheet)
     sheet.legend(lines, inside=False)
 
 
 def solution_portrait(found: Solutions, names: Sequence[str], sheet: Sheet) -> None:
     """Equilibria and the points of a map are filled where they are stable."""
-    model, rows = found.model, solution_labels(found)
+    model = found.model
     ax, names = _phase_panel(model, names, sheet)
     lines = {}
-    for label, item, colour in rows:
+    for label, item, colour in _in_view(found, names):
         run = _as_run(model, item, item.period or 1.0)
         if model.discrete or item.period is None or not any(np.ptp(run[name]) for name in names):
             look = {"color": colour, "markerfacecolor": colour if item.stable else "white", "zorder": 3}
             lines[label] = ax.plot(*(run[name] for name in names), "o", **look)[0]
         else:
-            lines[label] = Path(run).draw(ax, names, color=colour, **style.stability_line(item.stable))
+            lines[label] = draw_orbit(ax, run, names, color=colour, **style.stability_line(item.stable))
     sheet.legend(lines)

@@ -17,6 +17,7 @@ from epifork.report.figures.placing import fit_inside
 
 WIDTH = 6.4  # inches, the text width of a page
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 2.2, "columnspacing": 1.4}
+_FRAME: dict[str, Any] = {"frameon": True, "edgecolor": "0.85", "fancybox": False}  # so that keys are not read as data
 
 
 class Sheet:
@@ -78,13 +79,11 @@ class Sheet:
         if not entries:
             return
         ax, handles, labels = on or self.axes[0], list(entries.values()), list(entries)
-        if inside and ax.name != "3d":
-            for columns in dict.fromkeys((1, min(len(labels), 4))):
-                choose_fonts(legend := ax.legend(handles, labels, ncols=columns, **_LEGEND))
-                if fit_inside(ax, legend, clear_of):
-                    legend.set_in_layout(False)
-                    return
-                legend.remove()
+        if ax.name == "3d" and len(labels) == 1:  # the corners around the box are empty
+            choose_fonts(ax.legend(handles, labels, loc="upper left", **_LEGEND))
+            return
+        if inside and ax.name != "3d" and _legend_inside(ax, handles, labels, clear_of):
+            return
         if self.room or on:
             beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
             choose_fonts(ax.legend(handles, labels, ncols=math.ceil(len(labels) / 10), **beside, **_LEGEND))
@@ -109,3 +108,20 @@ class Sheet:
         for item in self.axes if self.room else [self.figure]:
             choose_fonts(item)
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes, dtype=object)
+
+
+def _legend_inside(ax: Any, handles: list[Artist], labels: list[str], clear_of: Sequence[Any]) -> bool:
+    """As a column, as rows, or as one row in room that is made for it above the data."""
+    limits = ax.get_ylim()
+    attempts = [(1, False), (min(len(labels), 4), False), (len(labels), ax.get_yscale() == "linear")]
+    for columns, raised in dict.fromkeys(attempts):
+        choose_fonts(legend := ax.legend(handles, labels, ncols=columns, **_LEGEND | _FRAME))
+        share = min((legend.get_window_extent().height + 8 * ax.figure.dpi / 72) / ax.bbox.height, 0.3)
+        if raised:
+            ax.set_ylim(limits[0], limits[0] + (limits[1] - limits[0]) / (1 - share), auto=None)
+        if fit_inside(ax, legend, clear_of):
+            legend.set_in_layout(False)
+            return True
+        legend.remove()
+    ax.set_ylim(limits, auto=None)
+    return False

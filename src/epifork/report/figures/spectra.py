@@ -31,7 +31,7 @@ def solution_spectra(found: Solutions, names: Sequence[str], sheet: Sheet) -> No
     rows = [row for row in solution_labels(found) if row[1].type in types]
     kinds = sorted({item.period is not None for _, item, _ in rows})[: sheet.room]
     axes = sheet.panels(len(kinds), across=True, size=(WIDTH, 3.3) if len(kinds) > 1 else (0.8 * WIDTH, 3.6))
-    key = {}
+    key: dict[str, Artist] = {}
     for ax, periodic in zip(axes, kinds, strict=True):
         own = [row for row in rows if (row[1].period is not None) == periodic]
         for label, item, colour in own:
@@ -56,7 +56,8 @@ def _plane(ax: Any, spectrum: np.ndarray, periodic: bool) -> None:
         ax.fill(circle.real, circle.imag, color=_STABLE_SIDE, linewidth=0, zorder=0)
         ax.plot(circle.real, circle.imag, **_EDGE)
         near = np.concatenate([spectrum[abs(spectrum) <= _FARTHEST], circle])
-        ax.set(xlim=(near.real.min() - 0.2, near.real.max() + 0.2), ylim=np.array([-1, 1]) * (near.imag.max() + 0.2))
+        height = max(near.imag.max(), 0.36 * np.ptp(near.real)) + 0.2
+        ax.set(xlim=(near.real.min() - 0.2, near.real.max() + 0.2), ylim=(-height, height))
         ax.set_aspect("equal", adjustable="box")
         if (abs(spectrum) > _FARTHEST).any():
             ax.set_xlabel(f"Re multiplier (not shown: moduli above {_FARTHEST:g})")
@@ -85,18 +86,22 @@ def spectra_along(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
     span = diagram.ranges[0]
     simple = [item for item in diagram.branches if item.multiple == 1 and not item.cycle and not item.negative]
     types = _types([branch.type for branch in simple], names)
-    branches = [branch for branch in simple if branch.type in types and sum(map(len, branch.spectra))]
+    branches = [branch for branch in simple if branch.type in types and any(row.size for row in branch.spectra)]
+    if not names:  # one that is never stable only stretches the axes
+        branches = [branch for branch in branches if (branch.stable == 1).any()] or branches
     if not branches:
         raise ModelError("The diagram has no branch with a spectrum, so there is nothing to draw.")
     periodic = branches[0].periods is not None
-    plane, *rest = sheet.panels(1 if sheet.room == 1 else 2, across=True, size=(1.25 * WIDTH, 3.5))
+    plane, *rest = sheet.panels(1 if sheet.room == 1 else 2, across=True, size=(1.25 * WIDTH, 3.1))
     values, spectrum = (np.concatenate(parts) for parts in zip(*map(_flat, branches), strict=True))
+    if diagram.model.kind == "delay":  # a short delay has roots as far away as one likes
+        near = abs(spectrum) <= max(3 * np.median(abs(spectrum)), abs(spectrum[spectrum.real > 0]).max(initial=0))
+        values, spectrum = values[near], spectrum[near]
     shading = {"cmap": "viridis", "norm": Normalize(span.low, span.high), "rasterized": len(values) > style.DENSE}
     dots = plane.scatter(spectrum.real, spectrum.imag, c=values, s=9, linewidths=0, zorder=2, **shading)
     _plane(plane, spectrum, periodic)
-    if periodic:
-        plane.set_adjustable("datalim")
-    bar = plane.figure.colorbar(dots, ax=plane, location="top", aspect=30, label=symbol(span.name))
+    bar = plane.figure.colorbar(dots, ax=plane, location="right", aspect=30, shrink=0.8, pad=0.03)
+    bar.ax.set_title(symbol(span.name), fontsize="medium")
     bar.ax.tick_params(labelsize="small")
     for ax in rest:
         key: dict[str, Artist] = {}
@@ -107,8 +112,8 @@ def spectra_along(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
         ax.axhline(edge := float(periodic), **_EDGE)
         ax.set(xlim=(span.low, span.high), xlabel=symbol(span.name))
         ax.set_ylabel("largest modulus" if periodic else "largest real part")
-        if periodic and ax.get_ylim()[1] > 30:
-            ax.set_yscale("log")
+        if periodic and ax.get_ylim()[1] > _FARTHEST:
+            ax.set_ylim(0, _FARTHEST)
         marks = []
         for point, text in zip(diagram, point_labels(diagram), strict=True):
             x = point.at[span.name]

@@ -144,15 +144,24 @@ class _Algebra:
             rest = _without(terms[at], [own])
             others = [factor for factor in rest.factors if factor.op != "exp"]
             if not any(map(self.states, others)) and 0 <= self.actual(rest.expression()) <= 1:  # a chance of staying
-                return [*terms[:at], Term(-1, (ONE - rest.expression(), own)), *terms[at + 1 :]]
+                return [*terms[:at], *self.leavers(rest, own), *terms[at + 1 :]]
         return [*terms, Term(-1, (own,))]
+
+    def leavers(self, staying: Term, own: Expr) -> list[Term]:
+        """Of those who stay with the chance s*e, a share 1 - s leaves in one way and s*(1 - e) in another."""
+        chances = sorted(staying.factors, key=lambda item: (bool(self.states(item)), item.op == "sub"))
+        if staying.divisors or not all(0 <= self.actual(chance) <= 1 for chance in chances):
+            chances = [staying.expression()]
+        misses = [item.args[1] if item.op == "sub" and item.args[0] is ONE else ONE - item for item in chances]
+        return [_product(-1, Term(1, (*chances[:at], miss, own)).expression()) for at, miss in enumerate(misses)]
 
     def actual(self, root: Expr) -> float:
         return evaluate(self.model.expand([root]), self.model.parameters | self.model.initial_state | {"t": 0.0})[0]
 
     def pieces(self, name: str, term: Term, depth: int) -> list[Term]:
         """Multiplied out: not at all, over the sums as written (depth 1), or over those in definitions too."""
-        done, pending = [], [term]
+        done: list[Term] = []
+        pending = [term]
         while pending and len(done) + len(pending) <= _MOST_PIECES:
             piece = pending.pop()
             for factor in piece.factors if depth else ():
@@ -169,7 +178,9 @@ class _Algebra:
 
 
 def _product(sign: int, root: Expr) -> Term:
-    factors, divisors, pending = [], [], [root]
+    factors: list[Expr] = []
+    divisors: list[Expr] = []
+    pending = [root]
     while pending:
         item = pending.pop()
         if item.op == "mul":
@@ -234,20 +245,25 @@ class _Ledger:
     def arrows(self) -> list[Arrow]:
         for match, depth in ((self.equal, 0), (self.equal, 1), (self.equal, 2), (self.shares, 1), (self.shares, 2)):
             self.settle(match, depth)
-        losses = [(name, self.varying(term)) for name, term in self.open if self.algebra.drains(name, term)]
         for name, term in self.open:
             if term.sign < 0:
                 self.add(name, None, term)
-                continue
-            others = self.algebra.states(term.expression())
-            drivers = [loser for loser, varying in losses if varying == self.varying(term) and loser in others - {name}]
-            drivers += sorted(others) if len(others) == 1 and name not in others else []
-            driven = bool(drivers) and not self.are_births(drivers[0], term)
-            self.add(drivers[0] if driven else None, name, term, driven)
+            else:
+                driver = self.driver(name, term)
+                self.add(driver, name, term, driven=driver is not None)
         return [
             Arrow(source, target, _sum_of(terms, self.algebra), driven=driven)
             for (source, target, driven), terms in self.found.items()
         ]
+
+    def driver(self, name: str, gain: Term) -> str | None:
+        """The other compartment without which there would be no gain. Of several, it is an uninfected one."""
+        model, rate = self.algebra.model, gain.expression()
+        others = [other for other in model.compartments if other != name and other in self.algebra.states(rate)]
+        needed = [
+            other for other in others if self.algebra.value(rate, other) == 0 and not self.are_births(other, gain)
+        ]
+        return min(needed, key=model.infected.__contains__, default=None)
 
     def varying(self, term: Term) -> Counter[Expr]:
         return Counter(factor for factor in term.factors if self.algebra.states(factor))
