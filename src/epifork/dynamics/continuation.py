@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -174,7 +175,7 @@ def _step(point: Point[T], step: float, bend: np.ndarray | float) -> tuple[Point
         cosine(point.tangent, ahead.tangent, point.units),
         cosine(point.tangent, ahead.u - point.u, point.units),
     )
-    return ahead, fraction <= 1, float(np.arccos(np.clip(min(alignments), -1, 1)))
+    return ahead, fraction <= 1, math.acos(min(1.0, max(-1.0, min(alignments))))
 
 
 def _round_corner(point: Point[T]) -> Point[T]:
@@ -191,10 +192,20 @@ def _round_corner(point: Point[T]) -> Point[T]:
 
 def interpolated(a: Point[T], b: Point[T], fraction: float) -> np.ndarray:
     """The cubic Hermite curve between two neighbours of one problem, whose tangents both point from a to b."""
-    chord, s = b.u - a.u, fraction
-    length = np.linalg.norm(chord / b.units)
-    start, end = (point.tangent * (length / np.linalg.norm(point.tangent / b.units)) for point in (a, b))
-    return a.u + s * chord + s * (1 - s) * ((1 - s) * (start - chord) - s * (end - chord))
+    return hermite(a.u, b.u, a.tangent, b.tangent, b.units, fraction)
+
+
+def hermite(
+    a: np.ndarray, b: np.ndarray, leaving: np.ndarray, arriving: np.ndarray, units: np.ndarray, s: np.ndarray | float
+) -> np.ndarray:
+    """The same from the ends and their tangents, each as [unknown] or [stretch, unknown]."""
+    chord = b - a
+    length, first, last = (np.sqrt(((v / units) ** 2).sum(axis=-1, keepdims=True)) for v in (chord, leaving, arriving))
+    return (
+        a
+        + s * chord
+        + s * (1 - s) * ((1 - s) * (leaving * length / first - chord) - s * (arriving * length / last - chord))
+    )
 
 
 def between(a: Point[T], b: Point[T], fraction: float) -> Point[T]:

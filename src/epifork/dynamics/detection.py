@@ -15,6 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from epifork.dynamics.continuation import Point, Stalled, between, cosine, locate
+from epifork.dynamics.linear import solve_together
 from epifork.dynamics.normal_forms import Centre
 from epifork.dynamics.site import Site
 from epifork.dynamics.tracks import Track
@@ -58,7 +59,7 @@ def sign_changes(points: list[Point[T]], growth: Callable[[Point[T]], np.ndarray
     Where one comes near zero and turns back, points are first inserted, in case it crossed twice.
     """
     table = _table(points, growth)
-    for _ in range(8):
+    for _ in range(16):
         extra = _near_misses(points, table)
         for at in sorted(extra, reverse=True):
             try:
@@ -99,16 +100,18 @@ def _near_misses(points: list[Point[T]], table: np.ndarray) -> set[int]:
         dip = same_side & (slopes[:-1] < 0) & (slopes[1:] >= 0)
         depth = np.maximum(-slopes[:-1] * steps[1:, None], slopes[1:] * steps[:-1, None])
         close = (dip & (size[1:-1] < 2 * depth) & np.isfinite(depth)).any(axis=1)
-    return {int(at) + side for at in np.flatnonzero(close) for side in (0, 1) if steps[at + side] > 1e-4}
+    return {int(at) + side for at in np.flatnonzero(close) for side in (0, 1) if steps[at + side] > 1e-6}
 
 
 def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
     """The bifurcations on a track. Each becomes a point of it."""
     found: list[Critical] = []
     setting = track.problem.chart.setting
+    inner = [point.data.parts[0] for point in track.points]
+    solve_together(inner)
+    neutral = min(np.count_nonzero(abs(linear.exponents.real) <= linear.edge) for linear in inner)
     for part in range(len(track.points[0].data.parts)):
-        inner = [point.data.parts[0] for point in track.points]
-        idle = 0 if part else min(int((abs(linear.exponents.real) <= linear.edge).sum()) for linear in inner)
+        idle = 0 if part else neutral
 
         def exponents(point: Point[Site], part: int = part, idle: int = idle) -> np.ndarray:
             if part:  # only the leading mode of an invader keeps it non-negative
@@ -167,7 +170,7 @@ def _located(
             raise Stalled(_JUMP)
         point = _corner(track, a, b)
         return Critical("fold", point.data, 0j, 0, track, point, smooth=False)
-    if part == 0:
+    if part == 0 and any(len(exponents(end)) <= k or type_at(end)[0] == "transcritical" for end in (a, b)):
         fraction = _roughly(a, b, test)
         sides = [between(a, b, fraction + offset) for offset in (-0.02, 0.02)]
         if all(len(exponents(side)) > k and type_at(side)[0] == "transcritical" for side in sides):
@@ -175,7 +178,7 @@ def _located(
             if crosses and sides[0].tangent[-1] * sides[1].tangent[-1] > 0:
                 point = _branch_point(track, a, b, fraction, test)
                 return Critical("transcritical", point.data, 0j, 0, track, point)
-    point = locate(a, b, test)
+    point = locate(a, b, test, 1e-11)
     if abs(test(point)) > 1e-4 * max(abs(test(a)), abs(test(b))) + 1e3 * point.data.edge:
         raise Stalled(_JUMP)
     name, exponent = type_at(point)

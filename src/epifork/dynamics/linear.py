@@ -139,6 +139,18 @@ class Linearisation:
         return float(np.sqrt((size * size.T).max(initial=0.0)))
 
 
+def solve_together(linears: list[Linearisation]) -> None:
+    """Fill in the exponents of many equilibria without delays in one call, as the calls cost more than the work."""
+    if linears[0].discrete or len(linears[0].matrices) > 1:
+        return
+    stack = np.array([linear.matrices[0] for linear in linears])
+    if np.isfinite(stack).all():
+        rates = np.sqrt(abs(stack * stack.swapaxes(1, 2)).max(axis=(1, 2), initial=0.0))
+        spectra = np.sort_complex(np.linalg.eigvals(stack))[:, ::-1]
+        for linear, exponents, rate in zip(linears, spectra, rates.tolist(), strict=True):
+            vars(linear).update(exponents=exponents, rate=rate)
+
+
 def in_order(exponents: np.ndarray) -> np.ndarray:
     """By falling real part, with the upper one of a pair first."""
     return exponents[np.lexsort((-exponents.imag, -exponents.real))]

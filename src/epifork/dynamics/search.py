@@ -234,6 +234,7 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
         x = x[~far]
     x = np.where(abs(x) < max(1e-12, kind.noise) * floor, 0.0, x)
     sites = [Site(kind, face, state, p) for state in sorted(x, key=tuple)]
+    sites = [replace(site, double=_is_double(chart, site)) for site in sites]
     if setting.nonnegative:
         sites = [site for site in sites if (site.orbit_points >= -1e-7 * typical).all()]
         sites = [replace(site, x=site.x.clip(min=0.0)) if (site.x < 0).any() else site for site in sites]
@@ -265,7 +266,19 @@ def _is_swamped(chart: Chart, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     return singular[:, -1] < 1e-10 * singular[:, 0]
 
 
+def _is_double(chart: Chart, site: Site) -> bool:
+    """Whether the Jacobian's determinant changes sign within the error of a double root."""
+    u, p = chart.unknowns(site.x), site.p[:, None]
+    if not u.size:
+        return False
+    with np.errstate(all="ignore"):
+        jacobian = np.nan_to_num(chart.equations(site.x[None], p)[1][0] * chart.units(u))
+        flattest = np.linalg.svd(jacobian / (abs(jacobian).max(axis=1, keepdims=True) + 1e-300))[2][-1]
+        sides = chart.states(u + np.outer([1e-7, -1e-7], flattest * chart.units(u)))
+        return bool(np.linalg.slogdet(chart.equations(sides, np.tile(p, 2))[1])[0].prod() < 0)
+
+
 def is_isolated(site: Site) -> bool:
     """Whether no exponent along its face is zero."""
     inner = site.parts[0]
-    return not (abs(inner.exponents) <= inner.edge).any()
+    return not site.double and not (abs(inner.exponents) <= inner.edge).any()

@@ -18,7 +18,7 @@ from epifork.dynamics.setting import Setting
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """The last three fields save work where they are known already: the kind's Jacobians at x, the state at the
+    """`matrices`, `orbit` and `legs` save work where they are known already: the kind's Jacobians at x, the state at the
     start of each single period, and the Jacobian over each of those periods."""
 
     kind: Kind
@@ -28,6 +28,7 @@ class Site:
     matrices: np.ndarray | None = None
     orbit: np.ndarray | None = None
     legs: np.ndarray | None = None
+    double: bool = False  # two solutions meet here, so the exponent nearest zero is zero
 
     @cached_property
     def smooth_kind(self) -> Kind:
@@ -88,6 +89,8 @@ class Site:
         return self._gathered([inner.exponents, *(part.leading for part in outer)])
 
     def _gathered(self, parts: list[np.ndarray]) -> np.ndarray:
+        if self.double:
+            parts[0] = np.where(abs(parts[0]) == abs(parts[0]).min(), 0.0, parts[0])
         return in_order(np.concatenate([*parts, np.zeros(self.face.neutral)]))
 
     @cached_property

@@ -93,9 +93,12 @@ class Track:
 
 
 def follow(problem: Steady, start: Point[Site], longest: float = LONGEST_STEP, first: float | None = None) -> Track:
-    onward, last_end = _one_way(problem, start, longest, first)
-    back, first_end = ([], LOOP) if last_end == LOOP else _one_way(problem, start.reversed(), longest, first)
-    return Track(problem, [*(point.reversed() for point in back[::-1]), start, *onward], [first_end, last_end])
+    """Steps are at most `longest`. Equilibria are traced in long ones, as filling in afterwards costs far less."""
+    stride = longest if problem.chart.kind.discrete else max(longest, LONGEST_STEP)
+    onward, last_end = _one_way(problem, start, stride, first)
+    back, first_end = ([], LOOP) if last_end == LOOP else _one_way(problem, start.reversed(), stride, first)
+    points = [*(point.reversed() for point in back[::-1]), start, *onward]
+    return Track(problem, problem.filled(points, longest) if stride > longest else points, [first_end, last_end])
 
 
 def _one_way(problem: Steady, start: Point[Site], longest: float, first: float | None) -> tuple[list[Point[Site]], str]:
@@ -111,12 +114,16 @@ def _one_way(problem: Steady, start: Point[Site], longest: float, first: float |
             if chart.setting.nonnegative and _lowest(point) < -1e-9:
                 edge = [locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []
                 return points[1:] + edge, NEGATIVE
-            if len(points) > 4 and passes_through(before, point, start.u):
+            if (
+                len(points) > 4
+                and (before.u[-1] - start.u[-1]) * (point.u[-1] - start.u[-1]) < (longest * point.units[-1]) ** 2
+                and passes_through(before, point, start.u)
+            ):
                 return [*points[1:], start], LOOP
             points.append(point)
             if abs(point.data.x).max() > limit:
                 return points[1:], UNBOUNDED
-            if logs.any() and vanishing(point).any():
+            if logs.any() and abs(point.tangent[-1]) < 1e-4 * point.units[-1] and vanishing(point).any():
                 return points[1:], MERGES if abs(problem.bounds - point.u[-1]).min() > 1e-5 * point.units[-1] else RANGE
             if logs.any() and point.u[logs].min() < -600:
                 return points[1:], VANISHES

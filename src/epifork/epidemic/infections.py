@@ -175,8 +175,11 @@ class _Reader:
 
     def multiplied_out(self, term: Term) -> list[Term]:
         sums = [factor for factor in term.factors if self.is_sum(factor)]
-        if not sums or all(map(self.vanishes, sums)) and not any(self.states(item) - self.infected for item in sums):
+        if not sums:
             return []
+        pooled = any(self.pool_sign(factor) for item in sums for part in self.terms(item) for factor in part.factors)
+        if not pooled and all(self.vanishes(item) and self.states(item) <= self.infected for item in sums):
+            return []  # a force of infection, such as (b*I + c*H)
         chosen = next((factor for factor in sums if not self.vanishes(factor)), sums[0])
         at = term.factors.index(chosen)
         return [
