@@ -12,11 +12,11 @@ from epifork.dynamics.curves.coefficients import centre_at
 from epifork.dynamics.curves.described import described
 from epifork.dynamics.curves.equations import Rotating, Spot
 from epifork.dynamics.curves.paths import BOX, DOUBLE_ROOT, FINISHED, Path, Seed, follow, locus_of, start_of
-from epifork.dynamics.curves.regions import Census
-from epifork.dynamics.curves.special import Special, special_points, type_of
+from epifork.dynamics.curves.regions import Census, is_quiet
+from epifork.dynamics.curves.special import Special, sheds_attractor, special_points, type_of
 from epifork.dynamics.exploration import Exploration, Progress
 from epifork.dynamics.kinds import Returns
-from epifork.dynamics.results import Curve, Diagram
+from epifork.dynamics.results import Curve, Diagram, Regions
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart, parameter_units
@@ -24,9 +24,10 @@ from epifork.dynamics.tracks import HALVES, LOOP, NEGATIVE, UNBOUNDED
 from epifork.model.errors import Notice
 
 # Fractions of a range. None is round, since round values are often degenerate. Most curves reach the edges.
-_LINES = (0.5231, 0.0173, 0.9871, 0.2617, 0.7643)
+_LINES = (0.5231, 0.0173, 0.9871)
 _SEARCHES = np.array([0.4817, 0.0613, 0.9419])
-_SCAN_STEP = 0.05
+_SCAN_STEP = 0.07
+_LONGEST_REPEAT = 2
 _MOST_CURVES = 60
 _FURTHER_ROUNDS = 2
 _LINES_IN_A_ROUND = 4
@@ -46,7 +47,9 @@ def plane(setting: Setting, progress: Progress = lambda stage: None) -> Diagram:
             break
     curves, regions = atlas.curves(), census.regions()
     points = sorted(map(described, atlas.points()), key=lambda point: tuple(point.at.values()))
-    notices = dict.fromkeys([*setting.notices, *atlas.notices, *atlas.stalls(), *census.notices])
+    notices = dict.fromkeys(
+        [*setting.notices, *atlas.notices, *atlas.stalls(), *census.notices, *atlas.hidden(census, regions)]
+    )
     return Diagram(setting.model, setting.ranges, tuple(points), (), curves, regions, warnings=tuple(notices))
 
 
@@ -64,18 +67,16 @@ class Atlas:
         self.setting, self.progress = setting, progress
         self.charted: list[Charted] = []
         self.notices: list[Notice] = []
-        self.integrates = isinstance(setting.kind, Returns) and not setting.system.discrete
-        self.longest_repeat = 2 if self.integrates else 4
         self._unstarted: list[tuple[str, Site]] = []
 
     def scan_box(self) -> None:
         """Scan a fixed set of lines each way, and one beside the model's own value where that is far from them."""
-        setting, fixed = self.setting, _LINES[: 3 if self.integrates else 5]
+        setting = self.setting
         for axis, span in enumerate(setting.ranges):
             width, other = span.high - span.low, setting.ranges[1 - axis]
             own = (setting.model.parameters[span.name] - span.low) / width * 1.0137
-            apart = 1e-6 < own < 1 and abs(np.log(own / np.array(fixed))).min() > 0.25
-            for fraction in (*fixed, own) if apart else fixed:
+            apart = 1e-6 < own < 1 and abs(np.log(own / np.array(_LINES))).min() > 0.25
+            for fraction in (*_LINES, own) if apart else _LINES:
                 self.progress(f"scanning {other.name} at {span.name} = {span.low + fraction * width:.3g}")
                 self.scan(1 - axis, span.low + fraction * width)
 
@@ -86,7 +87,7 @@ class Atlas:
         line = copy(setting)  # it keeps the faces and totals that hold over the whole box
         line.ranges, line.varied, line.p = (setting.ranges[axis],), [setting.varied[axis]], setting.p.copy()
         line.p[setting.varied[1 - axis]] = value
-        exploration = Exploration(line, longest=_SCAN_STEP, longest_repeat=self.longest_repeat).run(fractions=_SEARCHES)
+        exploration = Exploration(line, longest=_SCAN_STEP, longest_repeat=_LONGEST_REPEAT).run(fractions=_SEARCHES)
         where = f"On the line {setting.ranges[1 - axis].name} = {value:.6g}: "
         if exploration.notices and not any(notice.message.startswith("On the line") for notice in self.notices):
             self.notices.append(replace(exploration.notices[0], message=where + exploration.notices[0].message))
@@ -148,7 +149,7 @@ class Atlas:
             return _fold_beside(point, chart)
         if special.type == "generalized-flip" and isinstance(chart.kind, Returns) and not locus.part:
             doubled = replace(chart.kind, repeats=2 * chart.kind.repeats)
-            return _fold_beside(point, replace(chart, kind=doubled)) if doubled.repeats <= self.longest_repeat else None
+            return _fold_beside(point, replace(chart, kind=doubled)) if doubled.repeats <= _LONGEST_REPEAT else None
         return None
 
     def points(self) -> list[Special]:
@@ -167,12 +168,17 @@ class Atlas:
         reason, last = path.ends[end], path.caps[end] or path.points[-end].data.site
         if reason in (BOX, LOOP, NEGATIVE, UNBOUNDED):
             return reason, None
-        nearest = min(self.points(), key=lambda special: _gap(last, special.point), default=None)
+        foreign = [special for known in self.charted if known.path is not path for special in known.specials]
+        others = self.points() + [special for special in foreign if not special.type]
+        if reason == HALVES:
+            others = [special for special in others if special.point.data.site.kind.multiple < last.kind.multiple]
+        nearest = min(others, key=lambda special: _gap(last, special.point), default=None)
         within = 0.1 if reason == HALVES else 1e-3 if reason in FINISHED else 3e-3
-        if nearest is None or _gap(last, nearest.point) > within:
+        if nearest is None or _gap(last, nearest.point) > within or not (nearest.type or reason in FINISHED):
             return reason, path.caps[end]
         arrived = reason == DOUBLE_ROOT and _gap(last, nearest.point) < 1e-6
-        return f"it ends at a {nearest.type} point", None if arrived else nearest.point.data.site
+        words = f"it ends at a {nearest.type} point" if nearest.type else reason
+        return words, None if arrived else nearest.point.data.site
 
     def curves(self) -> tuple[Curve, ...]:
         curves, setting = [], self.setting
@@ -207,6 +213,22 @@ class Atlas:
                     messages.append(f"A {known.type} curve stops at {where}: {reason}.")
         return [Notice("incomplete", message) for message in messages]
 
+    def hidden(self, census: Census, regions: Regions) -> list[Notice]:
+        """A warning if a stable oscillation is born in a region that is named after a stable steady solution."""
+        for known in self.charted:
+            locus, points = known.path.locus, known.path.points
+            if known.type not in ("hopf", "neimark-sacker", "flip") or locus.part or locus.chart.kind.multiple > 1:
+                continue
+            points = [point for point in points[1 : -1 : 1 + len(points) // 12] if is_quiet(regions, point.u[-2:])]
+            for point in list(filter(sheds_attractor, points))[:3]:
+                if census.has_stable_rival(point.data.site):
+                    message = (
+                        f"Beside the {known.type} curve near {self._where(point.data.site)} a stable oscillation "
+                        "coexists with a stable steady solution. Regions are named after the steady one alone."
+                    )
+                    return [Notice("coexisting-oscillation", message)]
+        return []
+
     def _where(self, site: Site) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in self.setting.at(site.p).items())
 
@@ -222,7 +244,7 @@ def _gap(site: Site, point: Point[Spot]) -> float:
 
 
 def _fold_beside(point: Point[Spot], chart: Chart) -> Seed | None:
-    """A seed of the fold curve that leaves a degenerate invasion or flip: the solution moved along its critical mode."""
+    """A seed of the fold curve that leaves a degenerate invasion or flip, along the critical mode."""
     site, setting, part = point.data.site, chart.setting, locus_of(point).part
     q, face = centre_at(point).q.real, chart.face
     scale = np.where(face.logarithmic, site.x, np.maximum(abs(site.x), chart.typical))

@@ -8,61 +8,98 @@ import numpy as np
 
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.setting import Setting
+from epifork.dynamics.site import Site
 from epifork.engine.integrator import Integrator
 from epifork.engine.schedule import Events
-from epifork.engine.steppers import DIVERGED, STALLED
+from epifork.engine.steppers import DIVERGED
 
 UNKNOWN = ""
-_SAMPLES = 600
-_MOST_STEPS = 30_000
+_LEGS = 20
+_STEPS_IN_A_LEG = 2000
+_FAR = 1e4  # times the size of the initial state and of the solutions
 
 
-def fates(setting: Setting, x: np.ndarray, p: np.ndarray, duration: np.ndarray) -> np.ndarray:
-    """For each lane: "oscillating", "elimination", "extinct", "unbounded", or UNKNOWN where the orbit does not show.
+def fates(setting: Setting, p: np.ndarray, nearby: list[list[Site]], patience: int = 1) -> np.ndarray:
+    """For each column of p: "oscillating", "elimination", "extinct", "unbounded", or UNKNOWN if the orbits do not show.
 
-    A flow runs for `duration`, and a return map for a fixed number of periods. An orbit oscillates if it turns
-    repeatedly in its last quarter, over a range that is neither negligible nor changing from the quarter before.
+    One orbit starts from the initial state, and one beside a solution among those `nearby`. `patience` multiplies
+    the length of both.
     """
+    nudged, duration = map(np.array, zip(*(_departure(setting, sites) for sites in nearby), strict=True))
+    x = np.hstack([setting.initial_at(p), nudged.T])
     with np.errstate(all="ignore"):
-        states, diverged = _orbits(setting, x, p, duration)
-        quarters = states.reshape(4, -1, *x.shape)
-        peaks, spans = abs(quarters).max(axis=1), np.ptp(quarters, axis=1)
-        turns = (np.diff(np.sign(np.diff(quarters[-1], axis=0)), axis=0) != 0).sum(axis=0)
-        lasting = (turns >= 3) & (spans[3] > 1e-4 * peaks[3]) & (abs(np.log(spans[3] / spans[2])) < 0.2)
-        sizes = peaks.max(axis=1)
-        result = np.where(lasting.any(axis=0) & (sizes[3] < 1.5 * sizes[2]), "oscillating", UNKNOWN).astype(object)
-        if setting.invaders:
-            load = peaks[:, list(setting.invaders)].sum(axis=1)
-            result[(load[3] < 0.9 * load[2]) & (load[2] < 0.9 * load[1])] = UNKNOWN
-            result[_dies(load)] = "elimination"
-            if setting.label(np.zeros(len(x))) == "extinct":
-                result[_dies(load) & _dies(sizes)] = "extinct"
-        growing = (sizes[3] > 1.2 * sizes[2]) & (sizes[2] > 1.2 * sizes[1]) & (sizes[3] > 100 * abs(x).max(axis=0))
-        result[~np.isfinite(states[-1]).all(axis=0)] = UNKNOWN
-        result[diverged | growing] = "unbounded"
+        states, diverged = _orbits(setting, x, np.tile(p, 2), np.tile(duration, 2), patience)
+        own, beside = _judged(setting, x, states, diverged).reshape(2, -1)
+    bounded = np.where((beside == "oscillating") | (own == UNKNOWN) | (own == "unbounded"), beside, own)
+    return np.where((bounded == "unbounded") & (own != bounded), own, bounded)
+
+
+def _departure(setting: Setting, sites: list[Site]) -> tuple[np.ndarray, float]:
+    """A state beside the solution most likely to be surrounded by an oscillation, and a time long enough to see one."""
+    sites = [site for site in sites if len(site.exponents) and np.isfinite(site.exponents[0])]
+    if not sites:
+        return setting.initial, 200.0
+    site = max(sites, key=lambda site: (site.exponents[0].imag != 0, len(site.face.support), -site.exponents[0].real))
+    leading, free = site.exponents[0], site.face.whole
+    size = np.where(site.x != 0, abs(site.x), abs(site.x).max() or setting.size)
+    move = free.basis @ (np.random.RandomState(0).uniform(0.01, 0.03, len(site.x)) * size)[free.rows]
+    move *= min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
+    turn = 2 * np.pi / (abs(leading) or 1.0)
+    return site.x + move, float(np.clip(20 / max(leading.real, 1e-300), 29.3 * turn, 97.3 * turn))
+
+
+def _orbits(
+    setting: Setting, x: np.ndarray, p: np.ndarray, duration: np.ndarray, patience: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """States as [time, state, lane], and which lanes ran away. A return map runs for a fixed number of periods.
+
+    The run goes in legs. A lane that runs away or takes too many steps is dropped, so that it cannot hold up the rest.
+    """
+    kind, width = setting.kind, x.shape[1]
+    if isinstance(kind, Returns):
+        count, period = 100 if kind.system.discrete else 12, kind.clock.timing(p)[1]
+        run = replace(kind, tolerance=1e-6).start(setting.system, x, p)
+        events, length = kind.clock.events(p).repeated(period, count), count * period
+    else:
+        count, length = 40, duration / _LEGS
+        run = Integrator(setting.system, x, p, tolerance=1e-5, tiny=setting.invaders)
+        events = Events(
+            np.arange(1, count + 1)[:, None] * length / count, np.zeros((count, 0, 1)), np.zeros(count, bool)
+        )
+    each, legs = len(events.times) // count, []
+    far = _FAR * np.tile(np.maximum(abs(x).max(axis=0).reshape(2, -1).max(axis=0), setting.size), 2)
+    for leg in range(patience * _LEGS):
+        legs.append(run.run(events.shifted(leg * length), keep=True, most_steps=_STEPS_IN_A_LEG)[each - 1 :: each])
+        legs[-1][-1] = run.y
+        run.status[abs(run.lanes.y[:, :width]).max(axis=0) > far] = DIVERGED
+        run.lanes.status[width:] = DIVERGED  # the lanes that only pad
+    legs[-1][-1] = run.y
+    return np.concatenate(legs), run.status == DIVERGED
+
+
+def _judged(setting: Setting, x: np.ndarray, states: np.ndarray, diverged: np.ndarray) -> np.ndarray:
+    """An orbit oscillates if it turns repeatedly in its last quarter, over a range that is neither negligible nor
+    changing from the quarter before."""
+    quarters = states.reshape(4, -1, *x.shape)
+    peaks, spans = abs(quarters).max(axis=1), np.ptp(quarters, axis=1)
+    turns = (np.diff(np.sign(np.diff(quarters[-1], axis=0)), axis=0) != 0).sum(axis=0)
+    visible = spans[3] > 1e-4 * np.maximum(peaks[3], 1e-3 * peaks[0])
+    lasting = (turns >= 3) & visible & (abs(np.log(spans[3] / spans[2])) < 0.1)
+    sizes = peaks.max(axis=1)
+    result = np.where(lasting.any(axis=0) & (sizes[3] < 1.2 * sizes[2]), "oscillating", UNKNOWN).astype(object)
+    if setting.invaders:
+        load = peaks[:, list(setting.invaders)].sum(axis=1)
+        result[(load[3] < 0.9 * load[2]) & (load[2] < 0.9 * load[1])] = UNKNOWN
+        result[_dies(load)] = "elimination"
+        if setting.label(np.zeros(len(x))) == "extinct":
+            result[_dies(load) & _dies(sizes)] = "extinct"
+    growing = (sizes[3] > 1.2 * sizes[2]) & (sizes[2] > 1.2 * sizes[1]) & (sizes[3] > 100 * abs(x).max(axis=0))
+    result[~np.isfinite(states[-1]).all(axis=0)] = UNKNOWN
+    result[diverged | (growing & (sizes[3] > 100 * setting.size))] = "unbounded"
     return result
 
 
 def _dies(peaks: np.ndarray) -> np.ndarray:
-    return (peaks[3] < 1e-6 * peaks[0]) & (peaks[3] <= 0.1 * peaks[2] + 1e-200) & (peaks[2] <= 0.1 * peaks[1] + 1e-200)
-
-
-def _orbits(setting: Setting, x: np.ndarray, p: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """States as [time, state, lane], and which lanes blew up."""
-    kind = setting.kind
-    if isinstance(kind, Returns):
-        count = 2000 if kind.system.discrete else 240
-        run = replace(kind, tolerance=1e-6).start(setting.system, x, p)
-        events = kind.clock.events(p).repeated(kind.clock.timing(p)[1], count)
-    else:
-        count = _SAMPLES
-        run = Integrator(setting.system, x, p, tolerance=1e-6, tiny=setting.invaders)
-        events = Events(
-            np.arange(1, count + 1)[:, None] * duration / count, np.zeros((count, 0, 1)), np.zeros(count, bool)
-        )
-    states = run.run(events, keep=True, most_steps=_MOST_STEPS)
-    each = len(states) // count
-    states = states[each - 1 :: each].copy()
-    states[-1] = run.y
-    huge = abs(run.lanes.y[:, : x.shape[1]]).max(axis=0) > 1e4 * np.maximum(abs(x).max(axis=0), setting.size)
-    return states, (run.status == DIVERGED) | ((run.status == STALLED) & huge)
+    """Whether peaks as [quarter, lane] fall to nothing, at a rate that does not slacken."""
+    first, second = np.log(peaks[1:3] / peaks[2:])
+    return (peaks[0] > 0) & ((peaks[3] < 1e-100 * peaks[0]) | ((first > 2) & (second > 0.7 * first)))

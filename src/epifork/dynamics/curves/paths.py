@@ -8,12 +8,13 @@ import numpy as np
 
 from epifork.dynamics.continuation import Point, Stalled, correct, locate, passes_through, trace
 from epifork.dynamics.curves.equations import Locus, Meeting, Rotating, Spot, locus_at, moved_to
+from epifork.dynamics.search import settle
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
-from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, UNBOUNDED, VANISHES
-from epifork.dynamics.tracks import _has_halved as has_halved
+from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, UNBOUNDED, VANISHES, has_halved
 
 LONGEST_STEP = 0.03
+_NEARLY_HALF = 1e-2  # nearer than this to a solution of half the period, the equations are too close to singular
 _MOST_POINTS = 1000  # each way
 
 BOX = "it leaves the box"
@@ -122,7 +123,7 @@ def _one_way(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:
     try:
         for point in trace(start, LONGEST_STEP):
             before = points[-1]
-            if has_halved(before.data.site, point.data.site):
+            if has_halved(before.data.site, point.data.site) or _halving(point) < min(_NEARLY_HALF, _halving(before)):
                 return points[1:], HALVES
             if chart.setting.nonnegative and _lowest(point) < -1e-9:
                 return points[1:] + ([locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []), NEGATIVE
@@ -159,7 +160,24 @@ def _limit(point: Point[Spot], within: float) -> Site | None:
     move = tangent / abs(tangent[falling]).min()
     if abs(move / point.units)[~falling].max() > within:
         return None
-    return locus.site(np.where(falling, -np.inf, point.u + move))
+    limit, chart = locus.site(np.where(falling, -np.inf, point.u + move)), locus.chart
+    face = chart.setting.face_of(limit.x)
+    if face is None or face is chart.face:
+        return None
+    met = settle(chart.setting, chart.kind, face, limit.x, limit.p)
+    if met is None or met.distance(limit, chart.typical) > 0.05:  # Newton's method may fail at a singular limit
+        return limit if met is None and abs(point.data.site.x - limit.x).max() < 1e-3 * chart.typical.max() else None
+    return limit
+
+
+def _halving(point: Point[Spot]) -> float:
+    """How far a solution of even period is from having half that period."""
+    site = point.data.site
+    if site.kind.multiple % 2:
+        return np.inf
+    chart = locus_of(point).chart
+    u, halfway = chart.unknowns(site.orbit_points[[0, site.kind.multiple // 2]])
+    return float(abs((u - halfway) / chart.units(u)).max())
 
 
 def _lowest(point: Point[Spot]) -> float:

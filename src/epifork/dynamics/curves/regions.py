@@ -8,7 +8,7 @@ import numpy as np
 
 from epifork.dynamics.curves.orbits import UNKNOWN, fates
 from epifork.dynamics.results import Curve, Regions
-from epifork.dynamics.search import search
+from epifork.dynamics.search import search, settle
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.model.errors import Notice
@@ -16,7 +16,6 @@ from epifork.model.errors import Notice
 SIDE = 300
 NAMES = ("elimination", "endemic", "steady", "bistable", "oscillating", "extinct", "undecided")
 _MOST_CELLS = 150
-_MOST_ORBITS = 256
 _UNSETTLED = "unsettled"  # no steady solution is stable, so orbits must decide
 
 Pixel = tuple[int, int]
@@ -56,7 +55,7 @@ class Census:
         largest = 1 + np.argsort(-areas, kind="stable")[:_MOST_CELLS]
         self.members = {int(cell): np.argwhere(self.cells == cell) for cell in largest if areas[cell - 1] >= 4}
         self.chosen = {}
-        most = 5 if self.costly else 12
+        most = 6 if self.costly else 16 if self.setting.system.lags or self.setting.system.discrete else 32
         self._sample({cell: 1 + int(most * (len(pixels) / SIDE**2) ** 0.5) for cell, pixels in self.members.items()})
         doubts: list[tuple[bool, int, float]] = []
         for pixels in self.chosen.values():
@@ -105,6 +104,24 @@ class Census:
             batch = fresh[first : first + 32]
             for pixel, sites in zip(batch, search(self.setting, self._parameters(batch), effort=0.5), strict=True):
                 self.samples[pixel] = _sample_of(self.setting, sites)
+        for cell in counts:
+            self._share(self.chosen[cell], fresh)
+
+    def _share(self, pixels: list[Pixel], fresh: list[Pixel]) -> None:
+        """A search can miss a solution, so continue those of the nearest richer sample in the cell."""
+        for pixel in sorted(set(pixels).intersection(fresh)):
+            sites = list(self.samples[pixel].sites)
+            richer = [other for other in pixels if len(self.samples[other].sites) > len(sites)]
+            if not richer:
+                continue
+            p = self._parameters([pixel])[:, 0]
+            floor = 1e-3 * self.setting.size
+            for start in self.samples[richer[_nearest(np.array([pixel]), richer, 1)[0, 0]]].sites:
+                site = settle(self.setting, start.kind, start.face, start.x, p)
+                same = [other for other in sites if other.face is start.face]
+                if site and all(site.distance(other, floor * ~site.face.logarithmic) > 1e-5 for other in same):
+                    sites.append(site)
+            self.samples[pixel] = _sample_of(self.setting, sites)
 
     def regions(self) -> Regions:
         from scipy import ndimage
@@ -118,7 +135,7 @@ class Census:
             names[tuple(self.members[cell].T)] = _agreed(self.members[cell], pixels, found)
         self._warn(names == "undecided", "what is stable changes across no curve that was found, or cannot be told")
         self._settle(names)
-        self._warn(names == "unbounded", "no steady solution is stable, and the orbits tried grow without bound")
+        self._warn(names == "unbounded", "no steady solution is stable, and the orbits tried run away")
         self._warn(names == _UNSETTLED, "no steady solution is stable, and the orbits tried did not settle")
         unsampled = (np.bincount(self.cells.ravel())[self.cells] >= 4) & (self.cells > 0) & (names == UNKNOWN)
         self._warn(unsampled, f"the cells are too many, and only the largest {_MOST_CELLS} were searched")
@@ -129,26 +146,42 @@ class Census:
         return Regions(self.axes[0], self.axes[1], codes, used)
 
     def _settle(self, names: np.ndarray) -> None:
-        """Name the pixels without a stable steady solution after the nearest orbit in their cell that shows its fate."""
-        setting, open_ = self.setting, names == _UNSETTLED
-        for cell, pixels in self.members.items():
-            inside = pixels[open_[tuple(pixels.T)]]
-            if not len(inside):
-                continue
-            known = [pixel for pixel in self.chosen[cell] if self.samples[pixel].name == _UNSETTLED]
-            tried = self._spread(cell, 4 + _MOST_ORBITS * len(inside) // open_.sum(), known)
-            tried = [pixel for pixel in tried if open_[pixel]]
-            nearest = [self.samples[known[at]].sites for at in _nearest(np.array(tried), known, 1)[:, 0]]
-            p = self._parameters(tried)
-            nudged, duration = map(np.array, zip(*(_departure(setting, sites) for sites in nearest), strict=True))
-            own, beside = fates(
-                setting, np.hstack([setting.initial_at(p), nudged.T]), np.tile(p, 2), np.tile(duration, 2)
-            ).reshape(2, -1)
-            found = np.where((beside == "oscillating") | (own == UNKNOWN), beside, own)
-            found = np.where((found == "unbounded") & (beside == UNKNOWN) & (own != found), UNKNOWN, found)
-            shown = np.flatnonzero(found != UNKNOWN)
-            if len(shown):
-                names[tuple(inside.T)] = found[shown][_nearest(inside, [tried[at] for at in shown], 1)[:, 0]]
+        """Name the pixels without a stable steady solution after the nearest orbit in their cell that shows its fate.
+
+        A few orbits serve a cell. Where none shows, they run longer; where they differ, many more are run.
+        """
+        unsettled = names == _UNSETTLED
+        inside = {cell: pixels[unsettled[tuple(pixels.T)]] for cell, pixels in self.members.items()}
+        inside = {cell: pixels for cell, pixels in inside.items() if len(pixels)}
+        shown: dict[int, dict[Pixel, str]] = {cell: {} for cell in inside}
+
+        def run(counts: dict[int, int], patience: int) -> None:
+            jobs = []
+            for cell, count in counts.items():
+                known = [pixel for pixel in self.chosen[cell] if self.samples[pixel].name == _UNSETTLED]
+                tried = [at for at in self._spread(cell, count, known) if unsettled[at] and at not in shown[cell]]
+                nearest = _nearest(np.array(tried), known, 1)[:, 0] if tried else ()
+                jobs += [(cell, pixel, self.samples[known[at]].sites) for pixel, at in zip(tried, nearest, strict=True)]
+            if jobs:
+                cells, pixels, nearby = map(list, zip(*jobs, strict=True))
+                found = fates(self.setting, self._parameters(pixels), nearby, patience)
+                for at in np.flatnonzero(found != UNKNOWN):
+                    shown[cells[at]][pixels[at]] = found[at]
+
+        run({cell: 3 + 24 * len(pixels) // SIDE**2 for cell, pixels in inside.items()}, 1)
+        run({cell: 3 for cell in inside if not shown[cell]}, 4)
+        mixed = {cell: len(inside[cell]) for cell in inside if len(set(shown[cell].values())) > 1}
+        most = 1024 if self.setting.system.discrete else 96 if self.setting.system.lags else 192
+        run({cell: 4 + most * area // sum(mixed.values()) for cell, area in mixed.items()}, 1)
+        for cell, found in shown.items():
+            if found:
+                nearest = _nearest(inside[cell], list(found), 1)[:, 0]
+                names[tuple(inside[cell].T)] = np.array(list(found.values()), object)[nearest]
+
+    def has_stable_rival(self, critical: Site) -> bool:
+        """Whether another solution is stable at the parameters of a critical one."""
+        sites = search(self.setting, critical.p[:, None], effort=0.5)[0]
+        return any(site.stable and site.distance(critical, 1e-3 * self.setting.size) > 1e-3 for site in sites)
 
     def _warn(self, where: np.ndarray, why: str) -> None:
         if where.any():
@@ -158,6 +191,13 @@ class Census:
             ]
             message = f"A region within {' and '.join(spans)} is left undecided: there {why}."
             self.notices.append(Notice("incomplete", message))
+
+
+def is_quiet(regions: Regions, values: np.ndarray) -> bool:
+    """Whether all regions near these parameter values are named after steady solutions."""
+    i, j = np.searchsorted(regions.first, values[0]), np.searchsorted(regions.second, values[1])
+    codes = np.unique(regions.codes[max(i - 2, 0) : i + 2, max(j - 2, 0) : j + 2])
+    return not {regions.names[code] for code in codes} & {"oscillating", "undecided"}
 
 
 def _nearest(pixels: np.ndarray, samples: list[Pixel], count: int) -> np.ndarray:
@@ -190,20 +230,7 @@ def _sample_of(setting: Setting, sites: list[Site]) -> Sample:
         stable.remove("extinct")  # without derivatives there, it is not known to attract beside another solution
     if len(stable) > 1:
         return Sample(sites, "bistable", portrait)
-    if doubtful:
-        return Sample(sites, "undecided", portrait)
+    if doubtful:  # beside a neutral solution, as at a centre, orbits can still tell
+        unknown = bool(stable) or any(np.isnan(_growth(site)).any() for site in sites)
+        return Sample(sites, "undecided" if unknown else _UNSETTLED, portrait)
     return Sample(sites, words.get(stable[0], stable[0]) if stable else _UNSETTLED, portrait)
-
-
-def _departure(setting: Setting, sites: list[Site]) -> tuple[np.ndarray, float]:
-    """A state beside the solution most likely to be surrounded by an oscillation, and a time long enough to see one."""
-    if not sites:
-        return setting.initial, 200.0
-    site = max(sites, key=lambda site: (site.exponents[0].imag != 0, len(site.face.support), -site.exponents[0].real))
-    leading = site.exponents[0]
-    size = np.where(site.x != 0, abs(site.x), abs(site.x).max() or setting.size)
-    free = site.face.whole
-    move = free.basis @ (np.random.RandomState(0).uniform(0.01, 0.03, len(site.x)) * size)[free.rows]
-    move *= min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
-    turn = 2 * np.pi / abs(leading) if np.isfinite(leading) and leading else 1.0
-    return site.x + move, float(np.clip(30 / max(leading.real, 1e-300), 61.7 * turn, 257.3 * turn))

@@ -64,6 +64,15 @@ def special_points(path: Path, name: str, complain: Callable[[Point[Spot], str],
     return found
 
 
+def sheds_attractor(point: Point[Spot]) -> bool:
+    """Whether the oscillation born at a Hopf, Neimark-Sacker or flip point is stable."""
+    if not all((_others(point, part).real < 0).all() for part in range(len(point.data.site.parts))):
+        return False
+    rotating = isinstance(point.problem, Rotating)
+    value, error = coefficients.with_error(point, coefficients.rotating if rotating else coefficients.flip)
+    return (-value if rotating else value) > error
+
+
 def _place(path: Path, point: Point[Spot]) -> tuple[int, float]:
     """The step that holds a point of the curve, and the fraction of that step."""
     u = np.array([each.u for each in path.points])
@@ -200,15 +209,21 @@ def _degeneracies(
             continue  # zero all along, as in a symmetric or conservative system
         for _, i, j in sign_changes(points, lambda point: np.array([test(point)])):
             a, b = points[i], points[j]
-            if name == "fold" and a.data.push * a.units[-2:] ** 2 @ b.data.push <= 0:
-                continue  # it touches a transcritical or pitchfork curve, and has no cusp
-            if is_significant(a, measure) or is_significant(b, measure):
-                try:
-                    found.append(Special(special, _zero(a, b, test)))
-                except _Pole:
-                    continue
-                except Stalled as reason:
+            if not (is_significant(a, measure) or is_significant(b, measure)):
+                continue
+            # Where a fold curve touches a transcritical or pitchfork curve, `push` vanishes too. That is no cusp.
+            turned = name == "fold" and a.data.push * a.units[-2:] ** 2 @ b.data.push <= 0
+            try:
+                point = _zero(a, b, test)
+            except _Pole:
+                continue
+            except Stalled as reason:
+                if not turned:
                     complain(a, f"its coefficient changes sign, but {reason}")
+                continue
+            here, *around = (np.linalg.norm(each.data.push * a.units[-2:]) for each in (point, a, b))
+            if not turned or here > 1e-3 * max(around):
+                found.append(Special(special, point))
     return found
 
 
