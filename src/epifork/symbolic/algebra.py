@@ -1,17 +1,18 @@
-"""Algebra that keeps formulas short: factoring for reading, elimination, and the blocks of a matrix."""
+"""Algebra that keeps formulas short: factoring for reading, and the blocks of a matrix."""
 
 from __future__ import annotations
 
 import math
+import random
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import sympy as sp
 
-from epifork.symbolic.convert import value_of
+from epifork.model.expr import evaluate
+from epifork.symbolic.convert import from_sympy, value_of
 
 _MOST_TERMS_TO_GROUP = 40
 
@@ -20,6 +21,7 @@ class NoClosedForm(Exception):
     """A formula was not found. The message says why, in words that follow "because"."""
 
 
+@lru_cache(maxsize=65536)
 def size(expression: Any) -> int:
     """How many names and numbers a reader meets."""
     if expression.is_Atom:
@@ -51,10 +53,13 @@ class Frozen:
         return self._freeze(item)
 
     def _freeze(self, item: Any) -> Any:
-        if item.is_Atom:
+        if item.is_Symbol or item.is_Rational:
             return item
+        if not item.is_finite and item.is_Atom:
+            raise NoClosedForm("it involves a division by zero")
         if item.is_Add or item.is_Mul or (item.is_Pow and item.exp.is_Integer):
-            return item.func(*map(self._freeze, item.args))
+            parts = tuple(map(self._freeze, item.args))
+            return item if parts == item.args else item.func(*parts)
         if self.split and isinstance(item, sp.exp):
             powers = {
                 sp.exp(-term / self.shares[term]): -weight * self.shares[term] for weight, term in _exponent_terms(item)
@@ -87,13 +92,22 @@ def _irreducible(polynomial: Any) -> tuple[Any, tuple[tuple[Any, int], ...]]:
     """The constant and the irreducible factors of a polynomial, each with its power."""
     if not polynomial.is_Add:
         return (polynomial, ()) if polynomial.is_Rational else (sp.S.One, ((polynomial, 1),))
-    ring, element = sp.sring(polynomial, domain=sp.QQ)
-    if not element:
-        return sp.S.Zero, ()
-    constant, found = _factored(element)
-    return ring.domain.to_sympy(constant), tuple((factor.as_expr(), power) for factor, power in found)
+    constant, found = _factored(_element(polynomial))
+    return sp.QQ.to_sympy(constant), tuple((factor.as_expr(), power) for factor, power in found)
 
 
+def _element(polynomial: Any) -> Any:
+    """In a sparse polynomial ring, which multiplies out far faster than `expand`."""
+    names = sorted(polynomial.free_symbols, key=lambda name: name.name) or [sp.Symbol("@none")]
+    return _ring(tuple(names)).from_expr(polynomial)
+
+
+@lru_cache(maxsize=1024)
+def _ring(names: tuple[Any, ...]) -> Any:
+    return sp.ring(names, sp.QQ)[0]
+
+
+@lru_cache(maxsize=16384)
 def _factored(element: Any) -> tuple[Any, list[tuple[Any, int]]]:
     """Epidemic formulas are linear in most names. A factor free of such a name also divides that name's coefficient."""
     if element.is_ground:
@@ -102,9 +116,14 @@ def _factored(element: Any) -> tuple[Any, list[tuple[Any, int]]]:
     if len(element) == 1:
         return element.LC, [(gen, power) for gen, power in zip(element.ring.gens, element.LM, strict=True) if power]
     if not linear:
-        return element.factor_list()  # type: ignore[no-any-return]
+        used = [name for name, degree in zip(element.ring.symbols, element.degrees(), strict=True) if degree]
+        constant, found = element.set_ring(_ring(tuple(used))).factor_list()
+        return constant, [(factor.set_ring(element.ring), power) for factor, power in found]
     slopes = [element.diff(gen) for gen in linear]
-    smallest = min([*slopes, *(element - gen * slope for gen, slope in zip(linear, slopes, strict=True))], key=lambda part: len(part) or math.inf)
+    smallest = min(
+        [*slopes, *(element - gen * slope for gen, slope in zip(linear, slopes, strict=True))],
+        key=lambda part: len(part) or math.inf,
+    )
     found = []
     for factor, power in _factored(smallest)[1]:
         times = 0
@@ -164,49 +183,71 @@ def tidy(expression: Any, values: Mapping[str, float]) -> Any:
         value = value_of(frozen.thaw(factor), values) if factor.is_Add else 1
         signs[factor] = -1 if value < 0 or (not value > 0 and _looks_negative(factor)) else 1
         constant *= signs[factor] ** (powers[factor] % 2)
-    differences = [factor for factor, power in powers.items() if power % 2 and _is_difference(factor)]
-    if constant < 0 and differences:  # the sign belongs to the factor that can change sign: R0 - 1
+    odd = [factor for factor, power in powers.items() if power % 2 and factor.is_Add and constant < 0]
+    if differences := [factor for factor in odd if _may_be_negative(frozen.thaw(signs[factor] * factor))]:
         signs[max(differences, key=size)] *= -1
         constant = -constant
     parts = (_grouped(signs[factor] * factor) ** power for factor, power in powers.items())
     return frozen.thaw(sp.Mul(constant, *parts))
 
 
-def _is_difference(polynomial: Any) -> bool:
-    terms = sp.Add.make_args(polynomial)
-    complement = len(terms) == 2 and size(polynomial) == 2 and any(term.is_number for term in terms)
-    return not complement and len({term.as_coeff_Mul()[0] < 0 for term in terms}) == 2
+def _may_be_negative(expression: Any) -> bool:
+    """Whether it is negative at some values between 0 and 1, as a - b is and 1 - p is not. It only guides wording."""
+    generator, graph, names = random.Random(0), from_sympy(expression), sorted(map(str, expression.free_symbols))
+    return any(evaluate([graph], {name: generator.random() ** 2 for name in names})[0] < 0 for _ in range(16))
 
 
 def _looks_negative(polynomial: Any) -> bool:
-    terms = sorted(sp.Add.make_args(polynomial), key=size)
-    signs = [-1 if term.as_coeff_Mul()[0] < 0 else 1 for term in terms]
-    return (sum(signs) or signs[0]) < 0
+    return _leans_negative(_element(polynomial))
+
+
+def _leans_negative(element: Any) -> bool:
+    """Whether most terms are negative or, in a tie, the shortest is."""
+    signs = [1 if value > 0 else -1 for _, value in sorted(element.items(), key=lambda term: (sum(term[0]), term[0]))]
+    return bool(signs) and (sum(signs) or signs[0]) < 0
 
 
 @lru_cache(maxsize=4096)
 def _grouped(polynomial: Any) -> Any:
     """An expanded polynomial with common factors taken out of some of its terms, greedily."""
-    terms = sp.Add.make_args(polynomial)
-    counts = Counter(name for term in terms for name in term.free_symbols)
-    shared = sorted((name for name in counts if counts[name] > 1), key=lambda name: (-counts[name], name.name))
-    if len(terms) > _MOST_TERMS_TO_GROUP:
+    if not polynomial.is_Add or len(polynomial.args) > _MOST_TERMS_TO_GROUP:
         return polynomial
-    options = []
-    for name in shared[: 4 if len(terms) < 9 else 1]:
-        inside = sp.Add(*(term for term in terms if name in term.free_symbols))
-        options.append(_regrouped(inside) + _regrouped(polynomial - inside))
-    return shortest(*options, polynomial)
+    return _grouped_sum(_element(polynomial))[1]()
 
 
 def _regrouped(polynomial: Any) -> Any:
-    constant, found = _irreducible(polynomial) if polynomial.is_Add else (polynomial, ())
+    return _grouped_product(_element(polynomial))[1]()
+
+
+# Each returns a size and a way to build the expression: building it is what takes the time.
+@lru_cache(maxsize=16384)
+def _grouped_sum(element: Any) -> tuple[int, Callable[[], Any]]:
+    counts = Counter(axis for powers in element for axis, power in enumerate(powers) if power)
+    shared = sorted(
+        (axis for axis in counts if 1 < counts[axis] < len(element)), key=lambda axis: (-counts[axis], axis)
+    )
+    options = []
+    for axis in shared[: 4 if len(element) < 9 else 1]:
+        inside = element.new([(powers, value) for powers, value in element.items() if powers[axis]])
+        halves = _grouped_product(inside), _grouped_product(element - inside)
+        options.append((sum(length for length, _ in halves), partial(_summed, halves)))
+    plain = sum(max(1, sum(min(power, 2) for power in powers) + (abs(value) != 1)) for powers, value in element.items())
+    return min([*options, (plain, element.as_expr)], key=lambda option: option[0])
+
+
+def _summed(halves: Sequence[tuple[int, Callable[[], Any]]]) -> Any:
+    return sp.Add(*(build() for _, build in halves))
+
+
+def _grouped_product(element: Any) -> tuple[int, Callable[[], Any]]:
+    constant, found = _factored(element)
     parts = []
     for factor, power in found:
-        if _looks_negative(factor):
+        if _leans_negative(factor):
             constant, factor = constant * (-1) ** power, -factor
-        parts.append(_grouped(factor) ** power)
-    return sp.Mul(constant, *parts)
+        parts.append((*_grouped_sum(factor), power))
+    length = max(1, (abs(constant) != 1) + sum(length + (power > 1) for length, _, power in parts))
+    return length, lambda: sp.Mul(sp.QQ.to_sympy(constant), *(build() ** power for _, build, power in parts))
 
 
 def neat(expression: Any, values: Mapping[str, float]) -> Any:
@@ -287,104 +328,9 @@ def roots(polynomial: Any, unknown: Any) -> list[Any]:
         case [b, a]:
             return [-b / a]
         case [c, b, a]:
+            frozen = Frozen(split=False)
+            a, b, c = map(frozen.freeze, (a, b, c))
             a, b, c = (-a, -b, -c) if _looks_negative(a) else (a, b, c)
             root = sp.sqrt(_regrouped(-b if _looks_negative(b) else b) ** 2 - 4 * _regrouped(a) * _regrouped(c))
-            return [(_regrouped(-b) + sign * root) / (2 * _regrouped(a)) for sign in (1, -1)]
+            return [frozen.thaw((_regrouped(-b) + sign * root) / (2 * _regrouped(a))) for sign in (1, -1)]
     return []
-
-
-@dataclass(frozen=True)
-class Branch:
-    """Unknowns in terms of earlier ones. If there is a `polynomial`, the unknown `last` is any of its roots."""
-
-    steps: tuple[tuple[Any, Any], ...] = ()
-    last: Any = None
-    polynomial: Any = None
-
-    def resolved(self, root: Any = None) -> dict[Any, Any]:
-        """Each unknown in terms of `last` alone, or at this root."""
-        known: dict[Any, Any] = {}
-        for unknown, value in self.steps:
-            known[unknown] = factored(value.xreplace(known))
-        at_root = {} if root is None else {self.last: root}
-        return {unknown: value.xreplace(at_root) for unknown, value in known.items()} | at_root
-
-    def solutions(self) -> list[dict[Any, Any]]:
-        if self.polynomial is None:
-            return [self.resolved()]
-        return [self.resolved(root) for root in roots(self.polynomial, self.last)]
-
-
-def eliminate(equations: Sequence[Any], unknowns: Sequence[Any], nonzero: Sequence[Any] = ()) -> Iterator[Branch]:
-    """Isolated solutions of rational equations, for parameters in general position.
-
-    Splits on factors, and eliminates one unknown at a time from an equation that is linear in it, the earlier unknowns
-    by preference. Solutions that cannot be reached so are missed.
-    """
-    frozen = Frozen()
-    equations, nonzero = list(map(frozen.freeze, equations)), list(map(frozen.freeze, nonzero))
-    if any(part.has(*unknowns) for part in frozen.symbols):
-        raise NoClosedForm("the equations are not rational in the compartments")
-    nonzero += [item.base for equation in equations for item in equation.atoms(sp.Pow) if item.exp.is_negative]
-    for branch in _eliminate(equations, list(unknowns), nonzero):
-        steps = tuple((unknown, frozen.thaw(value)) for unknown, value in branch.steps)
-        yield Branch(steps, branch.last, None if branch.polynomial is None else frozen.thaw(branch.polynomial))
-
-
-def _eliminate(equations: list[Any], unknowns: list[Any], nonzero: list[Any]) -> Iterator[Branch]:
-    excluded: set[Any] = set()
-    for constant, powers in map(factors, nonzero):
-        if constant == 0 or not constant.is_finite:
-            return
-        excluded |= {factor for factor in powers if factor.has(*unknowns)}
-    choices = [
-        [factor for factor, power in powers.items() if power > 0 and factor.has(*unknowns) and factor not in excluded]
-        for constant, powers in map(factors, equations)
-        if constant != 0
-    ]
-    if not all(choices):
-        return
-    if split := next((options for options in choices if len(options) > 1), None):
-        others = [sp.Mul(*options) for options in choices if options is not split]
-        for place, factor in enumerate(split):
-            yield from _eliminate([factor, *others], unknowns, [*excluded, *split[:place]])
-        return
-    polynomials = list(dict.fromkeys(options[0] for options in choices))
-    pivots = [
-        (parts[1].has(*unknowns), unknown is unknowns[-1], size(polynomial), place, polynomial, parts)
-        for polynomial in polynomials
-        for place, unknown in enumerate(unknowns)
-        if len(parts := coefficients(polynomial, unknown)) == 2
-    ]
-    if pivots:
-        *_, place, used, (constant, slope) = min(pivots, key=lambda pivot: pivot[:4])
-        known = {unknowns[place]: factored(-constant / slope)}
-        rest = [polynomial.xreplace(known) for polynomial in polynomials if polynomial is not used]
-        kept = [slope, *(factor.xreplace(known) for factor in excluded)]
-        for branch in _eliminate(rest, unknowns[:place] + unknowns[place + 1 :], kept):
-            yield Branch((*branch.steps, *known.items()), branch.last, branch.polynomial)
-    elif len(unknowns) == len(polynomials) < 2:
-        yield Branch((), *unknowns, *polynomials)
-
-
-def solve_for(equation: Any, unknown: Any, values: Mapping[str, float]) -> Any:
-    """The unknown that makes `equation` zero, where it is linear in it or in one exp or log of it. Otherwise None."""
-    found = (_solve_for(equation, unknown, values, Frozen(split=split)) for split in (False, True))
-    return next((solution for solution in found if solution is not None), None)
-
-
-def _solve_for(equation: Any, unknown: Any, values: Mapping[str, float], frozen: Frozen) -> Any:
-    powers = factors(frozen.freeze(equation))[1]
-    carriers = [unknown, *(stand_in for part, stand_in in frozen.symbols.items() if part.has(unknown))]
-    sums = [factor for factor, power in powers.items() if power > 0 and factor.is_Add and factor.has(*carriers)]
-    present = [carrier for carrier in carriers if sums and sums[0].has(carrier)]
-    if len(sums) != 1 or len(present) != 1 or len(coefficients(sums[0], present[0])) != 2:
-        return None
-    level, part = tidy(frozen.thaw(roots(sums[0], present[0])[0]), values), frozen.thaw(present[0])
-    if isinstance(part, sp.exp):
-        top, bottom = sp.fraction(level)
-        logarithm = -sp.log(bottom / top) if size(top) < size(bottom) or top.is_number else sp.log(level)
-        return solve_for(part.args[0] - logarithm, unknown, values) if value_of(level, values) > 0 else None
-    if isinstance(part, sp.log):
-        return solve_for(part.args[0] - sp.exp(level), unknown, values)
-    return level if part == unknown else None

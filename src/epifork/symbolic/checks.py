@@ -97,6 +97,7 @@ class _Trial:
     def results(self, **more: float) -> list[Any]:
         """Each formula's value. A formula may use the names of those before it."""
         known, found = self.known | more, []
+        known |= {name: value_of(body, known) for name, body in self.data.get("sums", {}).items()}
         for entry in self.finding.formulas:
             found.append(_evaluated(entry.expression, known))
             if entry.name not in self.model.parameters and entry.name not in self.model.compartments:
@@ -140,10 +141,7 @@ class _Trial:
 
     def check_total(self) -> None:
         start = self.model.initial_state
-        _agree(
-            value_of(self.data["level"], self.known), value_of(self.data["form"], start), max(map(abs, start.values()))
-        )
-        self.shown = start
+        _agree(self.results(), value_of(self.data["form"], start), 1e-6 * max(map(abs, start.values())))
 
     def check_disease_free(self) -> None:
         x = self.state()
@@ -195,10 +193,10 @@ class _Trial:
         _agree(self.results(), self.numbers.indices[name], 1.0, 1e-5)
 
     def check_endemic(self) -> None:
-        names, choices = self.data["names"], [{}]
+        names, choices = self.data["names"], [dict[str, float]()]
         if "root" in self.data:
             parts = [value_of(part, self.known) for part in self.data["polynomial"]]
-            roots = np.roots(parts[::-1]) if np.isfinite(parts).all() else []
+            roots = np.roots(parts[::-1]) if np.isfinite(parts).all() else np.empty(0)
             choices = [{self.data["root"]: float(root.real)} for root in roots if root.imag == 0 and root != 0]
         states = []
         for choice in choices:
@@ -206,6 +204,8 @@ class _Trial:
                 zip((entry.name for entry in self.finding.formulas), self.results(**choice), strict=True)
             )
             x = np.array([found[name] for name in names])
+            for root in choice.values():
+                _agree(found[""], 0.0, float(np.polyval(np.abs(parts[::-1]), abs(root))))
             if np.isfinite(x).all() and np.isfinite(self.compiled.change(x)).all():
                 _require(self.compiled.is_steady(x))
                 states.append((choice, x))
@@ -269,11 +269,11 @@ class _Trial:
         for block in self.data["blocks"]:
             rows = np.ix_(block["rows"], block["rows"])
             if "eigenvalue" in block:
-                _agree(values[block["eigenvalue"]], sum(parts)[rows].item(), 1e-3 * pace)
+                _agree(values[block["eigenvalue"]], np.sum(parts, axis=0)[rows].item(), 1e-3 * pace)
                 product *= points - values[block["eigenvalue"]]
                 continue
             product *= [self.results(**stars, **{block["root"]: point})[block["polynomial"]] for point in points]
-            roots = np.linalg.eigvals(sum(parts)[rows])
+            roots = np.linalg.eigvals(np.sum(parts, axis=0)[rows])
             margin = abs(roots).max() - 1 if self.model.discrete else roots.real.max() / pace
             if abs(margin) > 1e-9:
                 _require(all(values[place] > 0 for place in block["conditions"]) == (margin < 0))

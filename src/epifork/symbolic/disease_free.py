@@ -12,8 +12,9 @@ import sympy as sp
 from epifork.epidemic.infections import infections_of
 from epifork.model.expr import Expr
 from epifork.model.totals import conserved_totals
-from epifork.symbolic.algebra import NoClosedForm, eigenvalues, eliminate, factored
+from epifork.symbolic.algebra import NoClosedForm, eigenvalues, factored, shortest
 from epifork.symbolic.convert import T, all_to_sympy, value_of
+from epifork.symbolic.elimination import eliminate
 from epifork.symbolic.equations import Equations, Total, solved_totals
 
 
@@ -202,4 +203,6 @@ def by_exponentials(path: Any, equations: Equations) -> Any:
             pending += [weight * part for part in shape.args]
         else:
             weights[shape] = weights.get(shape, 0) + weight
-    return sp.Add(*(equations.neat(weight) * shape for shape, weight in weights.items()))
+    return sp.Add(
+        *(shortest(equations.tidy(weight * shape), equations.neat(weight) * shape) for shape, weight in weights.items())
+    )

@@ -151,6 +151,11 @@ class Equations:
         self.constants[level.name], self.values[level.name] = amount, float(amount)
         return level
 
+    def sum_text(self, form: Any) -> str:
+        """A sum of compartments, in their order."""
+        terms = sorted(sp.Add.make_args(form), key=lambda term: [not term.has(state) for state in self.states])
+        return " + ".join(map(formula_text, terms)).replace("+ -", "- ")
+
     def present(self, roots: Iterable[Expr]) -> list[Expr]:
         """At a steady state, where delayed values are the present ones."""
         return substitute(roots, {name: lag.args[0] for lag, name in self.lags.items()})

@@ -9,8 +9,9 @@ import sympy as sp
 
 from epifork.model.calculus import derivative
 from epifork.model.expr import symbol
-from epifork.symbolic.algebra import NoClosedForm, factored, size, solve_for, solve_linear
+from epifork.symbolic.algebra import NoClosedForm, factored, size, solve_linear
 from epifork.symbolic.convert import all_to_sympy, to_sympy, value_of
+from epifork.symbolic.elimination import solve_for
 from epifork.symbolic.equations import Equations, Finding, formula
 from epifork.symbolic.reproduction import Reproduction
 
@@ -44,18 +45,18 @@ def invasion_findings(reproduction: Reproduction) -> Iterator[Finding]:
 
 
 def critical_values(reproduction: Reproduction) -> dict[Any, Any]:
-    equations, r0 = reproduction.equations, reproduction.brief
+    equations, r0 = reproduction.equations, reproduction.r0 if size(reproduction.r0) <= 30 else reproduction.brief
     if isinstance(r0, sp.Max) or r0.is_number:
         return {}
     excess = (r0.base if r0.is_Pow and r0.exp.is_Rational and r0.exp.p == 1 else r0) - 1
-    hidden = set().union(*(level.free_symbols for level in reproduction.given.values()))
+    hidden = set().union(*(level.free_symbols for name, level in reproduction.given.items() if r0.has(name)))
     varied = [sp.Symbol(item.name) for item in equations.model.ranges]
     transmission = reproduction.births.free_symbols - reproduction.losses.free_symbols
     others = sorted(
         transmission & set(equations.exact),
         key=lambda name: (not name.name.startswith("b"), "beta" not in name.name, name.name),
     )
-    found = {}
+    found: dict[Any, Any] = {}
     for parameter in dict.fromkeys([*varied, *others]):
         if parameter not in varied and found:
             break

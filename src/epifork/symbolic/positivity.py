@@ -52,7 +52,7 @@ def _signs(polynomial: Any) -> set[int]:
 
 
 def _polynomial_form(value: Any, states: list[Any]) -> tuple[dict[Any, Any], Any] | None:
-    """Coefficients by monomial in the compartments, over a divisor with no minus in it. None if there is no such form."""
+    """Coefficients by monomial in the compartments, over a divisor with no minus in it, if there is such a form."""
     frozen = Frozen()
     constant, powers = factors(frozen.freeze(value))
     varying = [stand_in for part, stand_in in frozen.symbols.items() if part.has(T, *states)]
@@ -77,7 +77,7 @@ def _conditions(weights: dict[Any, Any], equations: Equations) -> Iterator[Any]:
         if _signs(weight) == {1}:
             continue
         squares = [weights.get(part**2) for part in monomial.args] if monomial.is_Mul else []
-        if len(squares) == 2 and None not in squares and sp.expand(weight - sum(squares)) == 0:
+        if len(squares) == 2 and None not in squares and sp.expand(weight - sp.Add(*squares)) == 0:
             continue  # it follows from theirs
         if len(squares) == 2 and None not in squares and not borrowed:
             borrowed = True

@@ -11,8 +11,8 @@ from epifork.symbolic.algebra import eigenvalues, factored, shortest
 from epifork.symbolic.convert import T, formula_text
 from epifork.symbolic.disease_free import DiseaseFree, Rest, by_exponentials
 from epifork.symbolic.equations import Equations, Finding, formula
-from epifork.symbolic.reproduction import Reproduction
 from epifork.symbolic.invasion import threshold
+from epifork.symbolic.reproduction import Reproduction
 
 
 def _is_extinct(rest: Rest) -> bool:
@@ -48,7 +48,8 @@ def solution_findings(free: DiseaseFree) -> Iterator[Finding]:
             yield equations.finding("disease-free", entries, state=rest.state, other=True)
     given = {names[state]: level for state, level in free.rest.state.items()}
     for place, stage in enumerate(free.stages):
-        label = f"Disease-free periodic solution, for t from {formula_text(stage.offset)} to {formula_text(stage.offset + stage.duration)} after the first pulse"
+        begin, end = formula_text(stage.offset), formula_text(stage.offset + stage.duration)
+        label = f"Disease-free periodic solution, for t from {begin} to {end} after the first pulse"
         path = free.along(place, names)
         levels = [shortest(by_exponentials(item.xreplace(given), equations), item) for item in path.values()]
         entries = [

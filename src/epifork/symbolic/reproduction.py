@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import combinations
 from typing import Any
 
@@ -38,6 +39,7 @@ class Reproduction:
             self.levels[state] = name = equations.fresh(f"{state}_dfe") if long else level
             if long:
                 self.given[name], equations.values[name.name] = level, value_of(level, equations.values)
+        equations.values[self.name.name] = 2.0  # so that formulas read R0 - 1, not 1 - R0
         terms = new_infections(model)
         self.new = model.expand(terms.get(state.name, ZERO) for state in equations.infected)
         self.births, self.losses = self._matrices()
@@ -194,11 +196,16 @@ def index(expression: Any, parameter: Any, equations: Equations, given: Mapping[
     for name, meaning in given.items():
         if expression.has(name) and meaning.has(parameter):
             total += _own_index(expression, name, equations) * _own_index(meaning, parameter, equations)
-    if total.has(*given) and _is_small(whole := total.xreplace(given), 3) and factored(whole) == 0:
+    if (
+        any(meaning.has(sp.exp) for meaning in given.values())
+        and _is_small(whole := total.xreplace(given), 3)
+        and factored(whole) == 0
+    ):
         return sp.S.Zero
-    return shortest(total, equations.tidy(total)) if given and _is_small(total) else total
+    return shortest(total, equations.tidy(total)) if given and size(total) < 20 else total
 
 
+@lru_cache(maxsize=256)
 def _own_index(expression: Any, parameter: Any, equations: Equations) -> Any:
     """As a sum over the factors, or as one fraction, whichever is shorter."""
     terms = []
@@ -218,7 +225,7 @@ def _own_index(expression: Any, parameter: Any, equations: Equations) -> Any:
             slope = shortest(slope, equations.tidy(slope)) if _is_small(slope) else slope
             terms.append(power * parameter * slope / item)
     total = sp.Add(*terms)
-    return shortest(total, equations.tidy(total)) if _is_small(total) else total
+    return shortest(total, equations.tidy(total)) if len(terms) < 4 and _is_small(total) else total
 
 
 def _is_small(expression: Any, times: int = 1) -> bool:

@@ -25,7 +25,9 @@ def _slopes(equations: Equations, *, free: bool = False) -> list[Any]:
     rates = [equations.rhs[state] for state in equations.kept]
     suffixes = ["", *(f"@{place}" for place in range(len(equations.delays)))]
     directions = [[equations.direction(state, suffix) for state in equations.kept] for suffix in suffixes]
-    return [equations.slopes(rates, each, free=free).xreplace({} if free else equations.eliminated) for each in directions]
+    return [
+        equations.slopes(rates, each, free=free).xreplace({} if free else equations.eliminated) for each in directions
+    ]
 
 
 def jacobian_findings(equations: Equations) -> Iterator[Finding]:
@@ -37,9 +39,18 @@ def jacobian_findings(equations: Equations) -> Iterator[Finding]:
     )
     names = ["J", *(f"J for the delay {to_sympy(delay)}" for delay in equations.delays)]
     matrices = [matrix.applyfunc(lambda entry: _light(entry, equations)) for matrix in _slopes(equations)]
-    entries = [formula("stability", label, name, matrix) for name, matrix in zip(names, matrices, strict=True)]
+    sums = {
+        body: name
+        for body, name in equations.definitions.items()
+        if body.is_Add and set(body.args) <= set(equations.kept)
+    }
+    entries = [
+        formula("stability", label, name, matrix.xreplace(sums)) for name, matrix in zip(names, matrices, strict=True)
+    ]
     if equations.kept:
-        yield equations.finding("jacobian", entries, **_layout(equations))
+        yield equations.finding(
+            "jacobian", entries, sums={name.name: body for body, name in sums.items()}, **_layout(equations)
+        )
 
 
 def _layout(equations: Equations) -> dict[str, Any]:
@@ -77,7 +88,9 @@ def endemic_stability(equations: Equations, state: dict[Any, Any] | None) -> Ite
         equations, matrices, "an endemic state" if equations.infected else "a steady state"
     )
     names = list(map(str, stars.values()))
-    yield equations.finding("characteristic", entries, state=state, stars=names, shortened=shortened, blocks=blocks, **_layout(equations))
+    yield equations.finding(
+        "characteristic", entries, state=state, stars=names, shortened=shortened, blocks=blocks, **_layout(equations)
+    )
 
 
 def _characteristic(

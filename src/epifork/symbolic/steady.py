@@ -8,20 +8,10 @@ from typing import Any
 
 import sympy as sp
 
-from epifork.symbolic.algebra import (
-    Branch,
-    Frozen,
-    NoClosedForm,
-    coefficients,
-    eliminate,
-    factors,
-    product,
-    shortest,
-    size,
-    tidy,
-)
+from epifork.symbolic.algebra import Frozen, NoClosedForm, coefficients, factors, product, shortest, size
 from epifork.symbolic.convert import T, all_to_sympy, value_of
 from epifork.symbolic.disease_free import DiseaseFree
+from epifork.symbolic.elimination import Branch, eliminate
 from epifork.symbolic.equations import Equations, Finding, formula, polynomial_equation
 from epifork.symbolic.reproduction import Reproduction, index
 
@@ -31,10 +21,8 @@ _LONG = 30  # past this many names and numbers, a level is given in terms of the
 
 def total_findings(equations: Equations) -> Iterator[Finding]:
     for total in equations.totals:
-        entry = formula("disease-free", "Conserved total", total.level if total.level.is_Symbol else "", total.form)
-        if not total.level.is_Symbol:
-            entry = formula("disease-free", "Conserved total", "", total.form - total.level, requires="= 0")
-        yield equations.finding("total", [entry], form=total.form, level=total.level)
+        entry = formula("disease-free", "Conserved total", equations.sum_text(total.form), total.level)
+        yield equations.finding("total", [entry], form=total.form)
 
 
 def disease_free_findings(free: DiseaseFree) -> Iterator[Finding]:
@@ -86,9 +74,8 @@ class Endemic:
         (scale, excess), (_, powers) = factors(meaning - 1), factors(forms[0])
         if any(powers[factor] > 0 for factor, times in excess.items() if times > 0 and factor.is_Add):
             forms.append((name - 1) * forms[0] / (scale * product(excess)))
-        above = equations.values | {self.reproduction.name.name: 2.0}
         for form in forms * (r0 != 0):
-            options += [tidy(frozen.thaw(form * ratio), above) for ratio in (1, meaning / name, name / meaning)]
+            options += [equations.tidy(frozen.thaw(form * ratio)) for ratio in (1, meaning / name, name / meaning)]
         return shortest(*options)
 
     def findings(self) -> Iterator[Finding]:
@@ -120,6 +107,8 @@ class Endemic:
             return
         state = self.state(self.branches[0])
         level = self.with_r0(sp.Add(*(state[name] for name in equations.infected)))
+        if size(level) > 2 * _LONG:
+            raise NoClosedForm("they would be too long to read")
         given = {self.reproduction.name: self.reproduction.r0} if self.reproduction else {}
         label = "Sensitivity indices of the endemic level " + " + ".join(
             str(self.stars[name]) for name in equations.infected

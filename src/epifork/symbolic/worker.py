@@ -23,22 +23,26 @@ class _TooSlow(BaseException):
     """Not an Exception, so that no library swallows it."""
 
 
-class _Runner:
+class Runner:
     """Gives each task its share of the time, and then divides what is left among those that were stopped."""
 
     def __init__(self, output: BinaryIO, deadline: float) -> None:
         self.output, self.deadline = output, deadline
         self.stop_at: float | None = None
         self.sent: dict[str, int] = {}
+        self.closed = threading.Event()
         signal.signal(signal.SIGINT, self._interrupt)
         threading.Thread(target=self._watch, daemon=True).start()
 
     def _watch(self) -> None:
-        while time.monotonic() < self.deadline + 1:
-            time.sleep(0.02)
+        while not self.closed.wait(0.02):
+            if time.monotonic() > self.deadline + 1:
+                os._exit(0)
             if (stop_at := self.stop_at) is not None and time.monotonic() > stop_at:
                 _thread.interrupt_main()  # unlike an alarm, this works on Windows
-        os._exit(0)
+
+    def close(self) -> None:
+        self.closed.set()
 
     def _interrupt(self, *_: Any) -> None:
         if self.stop_at is not None and time.monotonic() > self.stop_at:
@@ -58,12 +62,12 @@ class _Runner:
         work = Work(model)
         tasks, budget = work.tasks(), self.deadline - time.monotonic()
         self.send("tasks", "", [task.name for task in tasks])
-        stopped = [task for task in tasks if not self._attempt(task, task.share * budget)]
+        stopped = [task for task in tasks if not self.attempt(task, task.share * budget)]
         for place, task in enumerate(stopped):
             work.stalled.clear()
-            self._attempt(task, (self.deadline - time.monotonic()) / min(2, len(stopped) - place))
+            self.attempt(task, (self.deadline - time.monotonic()) / min(2, len(stopped) - place))
 
-    def _attempt(self, task: Any, seconds: float) -> bool:
+    def attempt(self, task: Any, seconds: float) -> bool:
         from epifork.symbolic.algebra import NoClosedForm
         from epifork.symbolic.tasks import Blocked
 
@@ -102,7 +106,7 @@ def main() -> None:
     output, sys.stdout = sys.stdout.buffer, sys.stderr
     model, seconds = pickle.load(sys.stdin.buffer)
     output.write(GREETING)
-    runner = _Runner(output, begun + seconds)
+    runner = Runner(output, begun + seconds)
     runner.run(model)
     os._exit(0)  # at once: tearing SymPy down takes a noticeable time
 

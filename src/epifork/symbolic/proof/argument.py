@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from epifork.model.expr import number
+from epifork.model.expr import names, number
 from epifork.symbolic.algebra import NoClosedForm
 from epifork.symbolic.convert import formula_text, from_sympy
 from epifork.symbolic.disease_free import DiseaseFree
@@ -78,7 +78,8 @@ class _Argument:
         for bound in self.sharp_bounds():
             yield from self.sharp_attempts(bound)
         limits = self.domain.region.where(*(row for bound in self.bounds for row in bound.limits))
-        if self.is_tame(limits) and not self.domain.switches(self.domain.rhs.values()):
+        rates = self.domain.rhs.values()
+        if self.is_tame(limits) and not self.domain.switches(rates) and "t" not in names(rates):
             yield lyapunov.at_threshold(limits)
         yield lyapunov.searched(self.region())
         everything = self.bounder.forms(), (1, -1)

@@ -1,4 +1,4 @@
-"""Bounds that every solution meets from some time on: by comparison with the disease-free equations, or by a barrier."""
+"""Bounds that every solution meets from some time on: by comparison with the disease-free equations, or a barrier."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import sympy as sp
 
 from epifork.model.expr import number
 from epifork.symbolic.algebra import NoClosedForm, blocks, factored, solve_linear
-from epifork.symbolic.convert import T, all_to_sympy, formula_text, from_sympy, value_of
+from epifork.symbolic.convert import T, all_to_sympy, from_sympy, value_of
 from epifork.symbolic.disease_free import by_exponentials, jacobian
 from epifork.symbolic.equations import Total, solved_totals
 from epifork.symbolic.proof.cycles import MARGIN, Leg, constant_weights, multiplier_bound, shortened
@@ -44,7 +44,7 @@ class Bound:
 
 @dataclass(frozen=True)
 class Chart:
-    """Coordinates for the uninfected. `forms` gives each as a sum of compartments; `inverse` applies without infection."""
+    """Coordinates for the uninfected. `forms` are sums of compartments; `inverse` applies without infection."""
 
     forms: Mapping[Any, Any]
     inverse: Mapping[Any, Any] = field(default_factory=dict)
@@ -112,7 +112,7 @@ class Bounder:
         domain = self.domain
         levels = {total.form: total.level for total in domain.totals}
         defaults = [(total.form, total.pivot) for total in domain.totals if total.form not in dict(chosen)]
-        zeros, totals, forms = dict.fromkeys(domain.infected, sp.S.Zero), list[Total](), {}
+        zeros, totals, forms = dict.fromkeys(domain.infected, sp.S.Zero), list[Total](), dict[Any, Any]()
         for form, pivot in [*chosen, *defaults]:
             level = levels[form] if form in levels else self.name(form)
             if not sp.expand(form.xreplace(zeros).xreplace(solved_totals(totals))).has(pivot):
@@ -230,8 +230,8 @@ class Bounder:
                 )
             constraints.append(at_most(weights, self.widened(level, side), side))
         sentence = (
-            f"Infection can only {'lower' if side > 0 else 'raise'} {', '.join(map(str, rows))}. The linear system with "
-            "equality here preserves order, and all its solutions approach the disease-free one. By comparison:"
+            f"Infection can only {'lower' if side > 0 else 'raise'} {', '.join(map(str, rows))}. The linear system "
+            "with equality here preserves order, and all its solutions approach the disease-free one. By comparison:"
         )
         return Bound(
             tuple(constraints), Step(sentence, tuple(lines)), (), tuple(limits), chart, tuple(curves) * (side > 0)
@@ -258,8 +258,9 @@ class Bounder:
             claims += [Claim(toward * (after - now), beyond), Claim(toward * (after - number(level)), within)]
         if not all(claim.holds(region) for claim in claims):
             return None
-        text, sign = formula_text(form), "<=" if side > 0 else ">="
-        sentence = f"{'Above' if side > 0 else 'Below'} this level {text} {'falls' if side > 0 else 'rises'} at a rate bounded away from zero, and it never crosses back. So from some time on:"
+        text, sign = self.equations.sum_text(form), "<=" if side > 0 else ">="
+        where, way = ("Above", "falls") if side > 0 else ("Below", "rises")
+        sentence = f"{where} the level shown, {text} {way} at no less than a fixed rate. So from some time on:"
         level_shown = sp.Rational(level) if shown is None else shown + side * self.equations.fresh("epsilon", "eps")
         return Bound(within, Step(sentence, (domain.line(text, level_shown, sign, value=float(level)),)), tuple(claims))
 

@@ -97,7 +97,7 @@ def _weights(pieces: Sequence[_Piece]) -> tuple[list[np.ndarray], float]:
 
 
 def _checked(pieces: Sequence[_Piece], weights: Sequence[np.ndarray], side: int) -> Fraction:
-    """The exact bound that these weights give. Both sides of L' <= g L are linear in t, so the ends of a piece decide."""
+    """The exact bound from these weights. Both sides of L' <= g L are linear in t, so the ends of a piece decide."""
     worst = max if side > 0 else min
     exact = [[Fraction(float(entry)) for entry in weight] for weight in weights]
     if not all(entry > 0 for weight in exact for entry in weight):
@@ -106,7 +106,8 @@ def _checked(pieces: Sequence[_Piece], weights: Sequence[np.ndarray], side: int)
     for (matrix, jump), first, last in zip(pieces, exact, [*exact[1:], exact[0]], strict=True):
         columns = [[Fraction(float(entry)) for entry in column] for column in matrix.T]
         if jump:
-            factor *= worst(_dot(last, column) / old for column, old in zip(columns, first, strict=True))
+            ratios = [_dot(last, column) / old for column, old in zip(columns, first, strict=True)]
+            factor *= max(worst(ratios), Fraction(0))
             continue
         rates = [
             (last[row] - first[row] + _dot(weight, column)) / weight[row]

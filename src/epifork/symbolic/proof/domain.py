@@ -73,6 +73,8 @@ class Domain:
         self.uninfected = [state for state in equations.uninfected if state in self.states]
         self.followers = [state for state in equations.states if state not in self.states]
         self.region = Region(self.always(self._levels()))
+        if self.region.is_empty([state.name for state in self.states]):
+            raise Undecided("no non-negative state has these conserved totals")
         self._check_followers()
         if not all(pool.free_symbols.isdisjoint(self.followers) and self._keeps(pool) for pool in pools):
             raise Undecided("the implied compartments could not be shown to stay non-negative")
@@ -160,7 +162,11 @@ class Domain:
             return False
         if self.discrete:
             return holds(rate, region, thorough=True)
-        edge = rate if self.switches([rate]) else substitute([rate], {symbol(state.name): ZERO})[0]
+        # Curves such as min(r*I, K) take their value at the edge. Quotients must not: I/I is not 0 there.
+        curves = [item for item in walk([rate]) if item.op in ("exp", "log", "tanh", "min", "max", "abs")]
+        curves = [item for item in curves if not self.switches([item], "div", "pow")]
+        at_edge = substitute(curves, {symbol(state.name): ZERO})
+        edge = substitute([rate], dict(zip(curves, at_edge, strict=True)))[0]
         return holds(edge, region.where(at_most({state.name: Fraction(1)}, Fraction(0))), thorough=True)
 
     def involved(self, graphs: Iterable[Expr]) -> set[Any]:
@@ -212,7 +218,7 @@ class Domain:
         ]
 
     def _lasts(self) -> bool:
-        """Whether some positive sum of the compartments grows at most exponentially, apart from ones that only follow."""
+        """Whether a positive sum of the compartments grows at most exponentially, apart from ones that only follow."""
         if self.region.is_bounded([state.name for state in self.states]):
             return True
         rest = list(self.states)
@@ -266,7 +272,7 @@ class Domain:
             sentence += f" They do not depend on {', '.join(map(str, self.followers))}, whatever the sign."
         for pool in self.pools:
             sentence += f" The implied compartment {formula_text(pool)} stays non-negative if it starts so."
-        totals = tuple(self.line(formula_text(total.form), total.level) for total in self.totals)
+        totals = tuple(self.line(self.equations.sum_text(total.form), total.level) for total in self.totals)
         return [Step(sentence + " The conserved totals keep their values." * bool(totals), totals)]
 
 

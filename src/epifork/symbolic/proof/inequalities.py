@@ -21,12 +21,16 @@ from epifork.symbolic.proof.region import Polynomial, Region, at_most
 
 SHARE = "~"  # begins the name of each variable between 0 and 1
 _HIGHEST_POWER = 12
-_shares: dict[tuple[str, Any], Expr] = {}
+_shares: dict[Any, Expr] = {}
+_forms: dict[tuple[Any, bool], Expr] = {}  # one for each meaning, however it is written
 
 
-def _share(role: str, item: Expr) -> Expr:
-    """One for each meaning, however it is written."""
-    return _shares.setdefault((role, to_sympy(item)), symbol(f"{SHARE}{len(_shares)}"))
+def _share(key: Any) -> Expr:
+    return _shares.setdefault(key, symbol(f"{SHARE}{len(_shares)}"))
+
+
+def _switch(condition: Expr) -> Expr:
+    return _share(("switch", to_sympy(condition)))
 
 
 @lru_cache(maxsize=4096)
@@ -41,16 +45,20 @@ def rational(root: Expr, proportional: bool = False) -> Expr:
             return item
         if item.op in ("add", "sub", "mul", "mul0", "div", "neg"):
             return build("mul" if item.op == "mul0" else item.op, *args)
-        if not names([item]) - {"pi"}:
-            low, high = bounds(item)
-            return number(low) + number(high - low) * _share("value", item)
-        return _relaxed(item, args, proportional)
+        key = to_sympy(item), proportional
+        if key not in _forms:
+            _forms[key] = _relaxed(item, args, proportional)
+        return _forms[key]
 
     return fold([root], visit)[0]
 
 
 def _relaxed(item: Expr, args: list[Expr], proportional: bool) -> Expr:
-    a, b, share = args[0], args[-1], _share("value", item)
+    share = _share(item)
+    if not names([item]) - {"pi"}:
+        low, high = bounds(item)
+        return number(low) + number(high - low) * share
+    a, b = args[0], args[-1]
     match item.op:
         case "pow" if b.op == "num" and b.value.denominator == 1 and abs(b.value) <= _HIGHEST_POWER:
             return build("pow", a, b)
@@ -71,10 +79,10 @@ def _relaxed(item: Expr, args: list[Expr], proportional: bool) -> Expr:
         case "mod" if holds(b):
             return share * b
         case "if":
-            switch = _share("switch", item.args[0])
+            switch = _switch(item.args[0])
             return switch * args[1] + (ONE - switch) * b
         case op if op in COMPARISONS or op in ("and", "or"):
-            return _share("switch", item)
+            return _switch(item)
     raise Undecided(f"'{'^' if item.op == 'pow' else item.op}' of a changing quantity is beyond the exact inequalities")
 
 

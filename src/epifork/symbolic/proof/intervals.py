@@ -126,7 +126,7 @@ def _enclose(item: Expr, args: Sequence[Any]) -> Any:
             return _below(a, b)
         case "gt" | "ge":
             return _below(b, a)
-        case "and" | "or" if all(0 <= value.a and value.b <= 1 for value in args):
+        case "and" | "or" if all(value.a >= 0 and value.b <= 1 for value in args):
             pick = min if item.op == "and" else max
             return (
                 _EITHER

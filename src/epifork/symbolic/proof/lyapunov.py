@@ -270,7 +270,8 @@ class Lyapunov:
             short for digits in (3, 6, 12, 30) if (short := shortened(factor, digits, 1)) < 1 or digits == 30
         )
         second = Step(
-            f"Since R0 < 1, a sum {self.name} of the infected with positive periodic weights shrinks in every period, as interval bounds over the period show. So the infected tend to zero:",
+            f"Since R0 < 1, a sum {self.name} of the infected with positive periodic weights shrinks in every "
+            "period, as interval bounds over the period show. So the infected tend to zero:",
             (domain.line(f"{self.name} one period later", sp.Rational(shown_factor) * self.name, "<="),),
         )
         return Decay(tuple(claims), (first, second), "R0 < 1", bound)
@@ -307,8 +308,9 @@ class Lyapunov:
             domain.line(domain.moved(self.name), int(domain.discrete) * self.name - self.epsilon * first[0] ** 2, "<="),
         )
         sentence = (
-            f"Solutions are bounded, and their limit sets lie within those limits. There, for some {self.epsilon} > 0, the "
-            f"function below decreases unless {first[0]} = 0, which can last only if nobody is infected. LaSalle's invariance principle ends the proof:"
+            "Solutions are bounded, and their limit sets lie within those limits. There the function below decreases "
+            f"unless {first[0]} = 0, which can last only if nobody is infected. LaSalle's invariance principle ends "
+            f"the proof. For some {self.epsilon} > 0:"
         )
         return Decay((), (Step(sentence, lines),), "R0 <= 1")
 
@@ -331,5 +333,6 @@ class Lyapunov:
             ):
                 raise Undecided(f"{state} could not be shown to stay non-negative")
             claims += [Claim(everyone - inflow), Claim(everyone + inflow)]
-        sentence = f"{', '.join(map(str, trailing))} decays on its own, and its inflow vanishes with the others. So it tends to zero too."
+        who = ", ".join(map(str, trailing))
+        sentence = f"{who} decays on its own, and its inflow vanishes with the others. So it tends to zero too."
         return Decay(tuple(claims), (Step(sentence),) * bool(trailing), "")

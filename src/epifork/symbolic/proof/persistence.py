@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epifork.model.expr import number
+from epifork.model.expr import names, number
 from epifork.symbolic.algebra import matrix_blocks
-from epifork.symbolic.convert import from_sympy
+from epifork.symbolic.averages import forcing_period, repeats
+from epifork.symbolic.convert import all_to_sympy, from_sympy
 from epifork.symbolic.proof.cycles import constant_weights, multiplier_bound
 from epifork.symbolic.proof.domain import TINY, weighted
 from epifork.symbolic.proof.inequalities import holds
@@ -46,13 +47,18 @@ def invaders(lyapunov: Lyapunov) -> list[Any]:
 
 
 def attraction(lyapunov: Lyapunov, growing: list[Any]) -> Step:
-    """Raises Undecided unless the equations are smooth, linear and contracting without infection, and keep infection."""
+    """Raises Undecided unless the equations are smooth, keep infection, and without it contract."""
     bounder, domain = lyapunov.bounder, lyapunov.domain
     graphs = [item for each in (domain.rhs, *domain.jumps) for item in each.values()]
     if domain.followers or domain.switches(graphs, "min", "max", "abs"):
         raise Undecided(
             "the equations are not smooth" if not domain.followers else f"{domain.followers[0]} may turn negative"
         )
+    if "t" in names(graphs):
+        equations, free = lyapunov.equations, domain.free
+        period = free.period if free and free.stages else forcing_period(equations)
+        if not repeats(sp.Tuple(*all_to_sympy(graphs)), period.xreplace(equations.exact)):
+            raise Undecided("the equations are not periodic")
     present = sp.Add(*growing)
     for jump in [domain.rhs] if domain.discrete else domain.jumps:
         if not holds(weighted(present, jump) - number(TINY) * from_sympy(present), domain.region):
@@ -61,21 +67,22 @@ def attraction(lyapunov: Lyapunov, growing: list[Any]) -> Step:
         rows = {name: found for name in chart.forms if (found := bounder.free_rows(chart, name)) is not None}
         if len(rows) == len(chart.forms) and (not rows or bounder.contracts(rows)):
             return Step(
-                "Without infection the equations are linear and contracting, so the disease-free solution attracts every disease-free state."
+                "Without infection the equations are linear and contracting, so the disease-free solution "
+                "attracts every disease-free state."
             )
     raise Undecided("the disease-free solution could not be shown to attract all disease-free states")
 
 
 def conclusion(lyapunov: Lyapunov, growing: list[Any]) -> list[Step]:
-    names, everyone = ", ".join(map(str, growing)), " + ".join(map(str, lyapunov.infected))
+    members, everyone = ", ".join(map(str, growing)), " + ".join(map(str, lyapunov.infected))
     growth = Step(
-        f"If the infected stayed small, the uninfected would stay near that solution. Since R0 > 1, a sum of {names} with "
-        "positive weights would then grow exponentially, which is a contradiction."
+        f"If the infected stayed small, the uninfected would stay near that solution. Since R0 > 1, a sum of {members} "
+        "with positive weights would then grow exponentially, which is a contradiction."
     )
     whole = len(growing) == len(lyapunov.infected)
     start = f"there is an {lyapunov.epsilon} > 0 such that from every state with {' + '.join(map(str, growing))} > 0:"
     theorem = (
-        "Bounded solutions turn this weak persistence into strong persistence (Thieme 1993), so" if whole else "So"
+        "Bounded solutions turn this weak persistence into strong persistence (Thieme 2000), so" if whole else "So"
     )
     line = lyapunov.domain.line(f"lim {'inf' if whole else 'sup'} ({everyone})", lyapunov.epsilon, ">=")
     return [growth, Step(f"{theorem} {start}", (line,))]

@@ -63,7 +63,7 @@ class Region:
     def coefficients(
         self, polynomials: Sequence[Polynomial], names: Sequence[str], extra: int = 0
     ) -> list[dict[Any, int]]:
-        """The Bernstein coefficients of each polynomial, on one basis and one positive scale. `extra` raises the degree."""
+        """The Bernstein coefficients of each polynomial, on one basis and scale. `extra` raises the degree."""
         scale = math.lcm(*(value.denominator for polynomial in polynomials for value in polynomial.values()))
         tables = [{(powers, ()): int(value * scale) for powers, value in each.items()} for each in polynomials]
         for places, points in self._blocks(names):
@@ -71,7 +71,7 @@ class Region:
             degree += extra * (degree > 1)
             expansion = _Expansion(points)
             for number, table in enumerate(tables):
-                tables[number] = new = defaultdict(int)
+                tables[number] = new = defaultdict[Any, int](int)
                 for (powers, done), value in table.items():
                     own = [powers[place] for place in places]
                     rest = tuple(0 if place in places else power for place, power in enumerate(powers))
