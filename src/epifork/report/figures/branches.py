@@ -45,27 +45,31 @@ def bifurcation_diagram(diagram: Diagram, names: Sequence[str], sheet: Sheet) ->
     model, (span,) = diagram.model, diagram.ranges
     if not diagram.branches:
         raise ModelError(f"No solution was found over the range of {span.name}, so there is nothing to draw.")
-    names = compartments(model, names) or _telling(diagram, sheet.room)
+    homes = [_shown_by(model, point) for point in diagram]
+    telling = list(dict.fromkeys([by_interest(model)[0], *homes]))[:3]
+    names = (
+        compartments(model, names) or list(dict.fromkeys(telling + by_interest(model)))[: sheet.room or len(telling)]
+    )
     traces, tops = _traces(diagram)
     colours = _colours(diagram)
     axes = sheet.panels(len(names), size=(WIDTH, 1.9 + 2.0 * len(names)) if len(names) < 5 else None)
     places, texts = [point.at[span.name] for point in diagram], point_labels(diagram)
-    marked = []
+    marked, negative = [], False
     for ax, name in zip(axes, names, strict=True):
         column = model.compartments.index(name)
-        for trace in traces:
-            _draw(ax, model, trace, column, colours.get(_family(model, trace.branch), style.FAINT))
+        dashed: list[tuple[float, float]] = []
+        for trace in sorted(traces, key=lambda trace: (trace.branch.multiple, trace.branch.type)):
+            _draw(ax, model, trace, column, colours.get(_family(model, trace.branch), style.FAINT), dashed)
         for point, x, y in zip(diagram, places, tops[:, column], strict=True):
             ax.plot(x, y, **style.point_marker(point.type))
         ax.set(xlim=(span.low, span.high), ylabel=symbol(name))
-        _limit(ax, traces, column, tops[:, column])
+        negative |= _limit(ax, traces, column, tops[:, column])
         marked.append(list(zip(places, tops[:, column], strict=True)))
     sheet.label_below(symbol(span.name))
-    sheet.legend(_key(diagram, colours), inside=len(axes) == 1, clear_of=marked[0])
-    hidden = [name in model.infected for name in names]
-    homes = [hidden.index(False) if _among_uninfected(point) and not all(hidden) else 0 for point in diagram]
+    sheet.legend(_key(diagram, colours, negative), inside=len(axes) == 1, clear_of=marked[0])
+    panels = [names.index(home) if home in names else 0 for home in homes]
     for panel, ax in enumerate(axes):
-        label_points(ax, [(texts[at], *marked[panel][at]) for at, home in enumerate(homes) if home == panel])
+        label_points(ax, [(texts[at], *marked[panel][at]) for at, own in enumerate(panels) if own == panel])
 
 
 def point_labels(diagram: Diagram) -> list[str]:
@@ -75,18 +79,18 @@ def point_labels(diagram: Diagram) -> list[str]:
     for point, place in zip(diagram, places, strict=True):
         others = [other for other in places if f"{other:.7g}" != f"{place:.7g}"]
         digits = next(n for n in range(4, 8) if all(f"{other:.{n}g}" != f"{place:.{n}g}" for other in others))
-        labels.append(f"{style.point_name(point.type)} {numeral(place, digits)}")
+        name = "fold of cycles" if point.type == "fold" and point.details.get("cycle") else style.point_name(point.type)
+        labels.append(f"{name} {numeral(place, digits)}")
     return labels
 
 
-def _among_uninfected(point: Bifurcation) -> bool:
-    return point.solution in ("disease-free", "extinct") and point.direction not in ("forward", "backward")
-
-
-def _telling(diagram: Diagram, room: int | None) -> list[str]:
-    """The infected, and also the uninfected where something happens that the infected would not show."""
-    more = any(_among_uninfected(point) and not set(point.invaders) & set(diagram.model.infected) for point in diagram)
-    return by_interest(diagram.model)[: room or 1 + more]
+def _shown_by(model: Model, point: Bifurcation) -> str:
+    """The compartment in which a point is best seen: one that invades there, or else one that is present."""
+    ranked = by_interest(model)
+    present = [name for name in ranked if point.state[name]] if model.infected else []
+    if set(point.invaders) & set(model.infected):
+        return next(name for name in ranked if name in point.invaders and name in model.infected)
+    return next(iter(present or [name for name in ranked if name not in model.infected] or ranked))
 
 
 def _family(model: Model, branch: Branch) -> str:
@@ -113,7 +117,8 @@ def _levels(model: Model, branch: Branch) -> np.ndarray:
         return branch.states[:, None]
     if model.discrete and branch.strobes is not None:
         return np.sort(branch.strobes, axis=1)[:, ::-1]
-    return np.stack([branch.high, branch.low], axis=1)
+    bounds = np.stack([branch.high, branch.low], axis=1)
+    return np.where(np.isfinite(bounds), bounds, branch.states[:, None])  # as where the population is just zero
 
 
 def _traces(diagram: Diagram) -> tuple[list[_Trace], np.ndarray]:
@@ -146,14 +151,14 @@ def _traces(diagram: Diagram) -> tuple[list[_Trace], np.ndarray]:
 
 def _place_on(branch: Branch, point: Bifurcation, state: np.ndarray, width: float) -> tuple[float, float]:
     """Where a branch passes nearest to a point, as a fractional index, and how near."""
-    size = np.maximum(np.maximum(abs(state), np.median(abs(branch.high), axis=0)), 1e-6 * abs(state).max() + 1e-300)
+    size = np.maximum(np.maximum(abs(state), np.nanmedian(abs(branch.high), axis=0)), 1e-6 * abs(state).max() + 1e-300)
     path = np.column_stack([(branch.values - point.at[branch.parameter]) / width, (branch.states - state) / size])
     if (branch.periods is None) != (point.period is None):
         return 0.0, np.inf
     apart = np.zeros(len(path) - 1)
     if branch.periods is not None and point.period is not None:
         # The point may be given at another phase of the solution, so it only has to lie within the envelope.
-        beyond = np.maximum(np.maximum(branch.low - state, state - branch.high), 0) / size
+        beyond = np.fmax(np.maximum(branch.low - state, state - branch.high), 0) / size
         beyond = np.column_stack([beyond, branch.periods / point.period - 1])
         apart = np.maximum(np.minimum(abs(beyond[:-1]), abs(beyond[1:])) - abs(np.diff(beyond, axis=0)), 0).max(axis=1)
         apart += 1e-3 * np.minimum(abs(path[:-1, 1:]).max(axis=1), 1) + (branch.type != point.solution)
@@ -164,21 +169,29 @@ def _place_on(branch: Branch, point: Bifurcation, state: np.ndarray, width: floa
     return float(gaps.argmin() + shares[gaps.argmin()]), float(gaps.min())
 
 
-def _draw(ax: Any, model: Model, trace: _Trace, column: int, colour: str) -> None:
+def _draw(ax: Any, model: Model, trace: _Trace, column: int, colour: str, dashed: list[tuple[float, float]]) -> None:
+    """`dashed` collects where the level 0 is dashed already: two dashed lines in one place would look solid."""
     x, y, start = trace.values, trace.levels[:, :, column], 0
     if trace.branch.negative:
         ax.plot(x, y, **_NEGATIVE)
         return
-    y = y if np.ptp(y, axis=1).any() else y[:, :1]  # two dashed lines in one place would look solid
+    y = y if np.ptp(y, axis=1).any() else y[:, :1]
     for stable, run in itertools.groupby(trace.stable):
         part = slice(start, (start := start + len(list(run))) + 1)
-        ax.plot(x[part], y[part], color=colour, zorder=3 if stable == 1 else 2, **style.stability_line(stable))
+        look = {"color": colour, "zorder": 3 if stable == 1 else 2, **style.stability_line(stable)}
+        if stable == 1 or (abs(y[part]) > 1e-12 * np.median(abs(trace.branch.states).max(axis=1))).any():
+            ax.plot(x[part], y[part], **look)
+        else:
+            flat = np.linspace(x[part].min(), x[part].max(), 200)
+            taken = [any(low <= value <= high for low, high in dashed) for value in flat]
+            ax.plot(flat, np.where(taken, np.nan, 0.0), **look)
+            dashed.append((flat[0], flat[-1]))
         if stable == 1 and y.shape[1] == 2 and not model.discrete:
             ax.fill_between(x[part], *y[part].T, color=style.tint(colour, 0.14), linewidth=0, zorder=0.5)
 
 
-def _limit(ax: Any, traces: list[_Trace], column: int, points: np.ndarray) -> None:
-    """Fit the branches, but not the last stretch of one that runs off to infinity."""
+def _limit(ax: Any, traces: list[_Trace], column: int, points: np.ndarray) -> bool:
+    """Fit the branches, but not the last stretch of one that runs off. Returns whether a negative stretch shows."""
     whole, most = [*points], [*points]
     for trace in traces:
         if not trace.branch.negative:
@@ -188,18 +201,25 @@ def _limit(ax: Any, traces: list[_Trace], column: int, points: np.ndarray) -> No
             for edge, share in ((y.min(axis=1), 0.07), (y.max(axis=1), 0.93)):
                 most.append(np.quantile(edge, share, weights=weights, method="inverted_cdf"))
     if not whole:
-        return
+        return True
     low, high, reach = min(whole), max(whole), np.ptp(most)
     if reach > 0:
         low = min(most) - 0.3 * reach if low < min(most) - 3 * reach else low
         high = max(most) + 0.3 * reach if high > max(most) + 3 * reach else high
     reach = high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0
-    below = any(trace.branch.negative and trace.levels[:, :, column].min() < low for trace in traces)
+    steady = [abs(t.levels[:, :, column]).max() for t in traces if not t.branch.cycle and not t.branch.negative]
+    dips = [trace.levels[:, :, column] for trace in traces if trace.branch.negative]
+    if 0 < 30 * (unit := max(steady, default=0.0)) < max(whole):  # cycles would flatten the equilibria
+        ax.set_yscale("symlog", linthresh=(reach := 10 ** np.ceil(np.log10(unit))))
+        high = 2 * max(whole)
+    negative = any(np.ptp(dip) > 0.01 * reach for dip in dips)
+    below = negative and any(dip.min() < low for dip in dips)
     above = (points > high - 0.12 * reach).any()  # room for their labels
     ax.set_ylim(low - (0.2 if below else 0.07) * reach, high + (0.17 if above else 0.07) * reach)
+    return negative
 
 
-def _key(diagram: Diagram, colours: dict[str, str]) -> dict[str, Artist]:
+def _key(diagram: Diagram, colours: dict[str, str], negative: bool) -> dict[str, Artist]:
     key: dict[str, Artist] = {family: Line2D([], [], color=colour, linewidth=3) for family, colour in colours.items()}
     shown = [branch for branch in diagram.branches if not branch.negative]
     for stable in (1, 0):
@@ -211,6 +231,6 @@ def _key(diagram: Diagram, colours: dict[str, str]) -> dict[str, Artist]:
         branch.periods is not None and (branch.stable == 1).any() for branch in shown
     ):
         key["range over a period"] = Patch(color=style.tint(style.GREY, 0.25), linewidth=0)
-    if len(shown) < len(diagram.branches):
+    if negative:
         key["negative (not feasible)"] = Line2D([], [], **_NEGATIVE)
     return key

@@ -153,12 +153,12 @@ def _phase_panel(model: Model, names: Sequence[str], sheet: Sheet) -> tuple[Any,
     (ax,) = sheet.panels(size=(0.8 * WIDTH, 4.2), solid=len(names) == 3)
     ax.set(**{f"{axis}label": symbol(name) for axis, name in zip("xyz", names, strict=False)})
     if len(names) == 3:
-        ax.set_box_aspect(None, zoom=0.88)  # the layout leaves no room for the label of the vertical axis
+        ax.set_box_aspect(None, zoom=0.84)  # the layout leaves no room for the label of the vertical axis
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_major_locator(MaxNLocator(4))
             axis.set_pane_color((1, 1, 1, 0))
             axis.set_rotate_label(False)
-            axis.labelpad = 9
+            axis.labelpad = 6
     return ax, names
 
 
