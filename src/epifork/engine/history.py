@@ -1,11 +1,15 @@
 """The past of each lane, kept as the stepper's own interpolants, for delayed values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from epifork.engine.native import jit
+from epifork.engine.kernel import WIDTH
+from epifork.engine.native import helper, jit
 from epifork.engine.tableau import INTERPOLANT
+from epifork.engine.vectors import gather, load, part, store, weighted_sum, where
+
+_interpolant_sum = weighted_sum(INTERPOLANT)
 
 
 class History(NamedTuple):
@@ -16,18 +20,20 @@ class History(NamedTuple):
     memory: np.ndarray  # [lane]: how far back to remember
     spans: np.ndarray  # [lane, record, (start, 1/width)]
     terms: np.ndarray  # [lane, record, lag, 8]
-    count: np.ndarray  # [lane]
+    count: np.ndarray  # type: ignore[assignment]  # [lane]
     cursor: np.ndarray  # [lag, lane]: the record used last
+    places: np.ndarray  # [2 * WIDTH], scratch
 
 
 def constant_history(y: np.ndarray, t: np.ndarray, sources: np.ndarray, delays: np.ndarray) -> History:
     lags, lanes = delays.shape
-    room = 256 if lags else 1
+    room = 261 if lags else 1  # with a power of two, the lanes would compete for the same lines of the cache
     spans, terms = np.zeros((lanes, room, 2)), np.zeros((lanes, room, lags, 8))
     spans[:, 0, 0] = t - 1.0  # with 1/width = 0, this record serves every earlier time
     terms[:, 0, :, 0] = y[sources].T
     count, cursor = np.ones(lanes, np.int64), np.zeros((lags, lanes), np.int64)
-    return History(sources, delays, delays.max(axis=0, initial=0.0), spans, terms, count, cursor)
+    memory = delays.max(axis=0, initial=0.0)
+    return History(sources, delays, memory, spans, terms, count, cursor, np.zeros(2 * WIDTH, np.int64))
 
 
 def with_more_room(past: History) -> History:
@@ -39,30 +45,38 @@ def with_more_room(past: History) -> History:
 @jit
 def recall(past: History, times: np.ndarray, stage: np.ndarray) -> None:
     """Fill the last rows of `stage` with the delayed values at `times`."""
-    sources, delays, _, spans, terms, count, cursor = past
-    first = stage.shape[0] - sources.size
-    for lag in range(sources.size):
-        for lane in range(times.size):
-            if delays[lag, lane] == 0.0:
-                stage[first + lag, lane] = stage[sources[lag], lane]
-                continue
-            when, at = times[lane] - delays[lag, lane], cursor[lag, lane]
-            while at < count[lane] and spans[lane, at + 1, 0] < when:
-                at += 1
-            while at > 0 and spans[lane, at, 0] >= when:
-                at -= 1
+    sources, delays, _, spans, terms, count, cursor, places = past
+    lags, width, room = sources.size, times.size, spans.shape[1]
+    first, in_terms = stage.shape[0] - lags, places[WIDTH:]
+    for lag in range(lags):
+        for lane in range(width):
+            when, at, last = times[lane] - delays[lag, lane], np.uint64(cursor[lag, lane]), np.uint64(count[lane])
+            starts, one = spans[lane], np.uint64(1)
+            at += np.uint64((at < last) & (starts[min(at + one, last), 0] < when))  # the usual moves, without a branch
+            at -= np.uint64((at > 0) & (starts[at, 0] >= when))
+            while at < last and starts[at + one, 0] < when:
+                at += one
+            while at > 0 and starts[at, 0] >= when:
+                at -= one
             cursor[lag, lane] = at
-            s = (when - spans[lane, at, 0]) * spans[lane, at, 1]
-            value = 0.0
-            for power in (7, 5, 3):
-                value = (1.0 - s) * (terms[lane, at, lag, power - 1] + s * (terms[lane, at, lag, power] + value))
-            stage[first + lag, lane] = terms[lane, at, lag, 0] + s * (terms[lane, at, lag, 1] + value)
+        for lane in range(0, width, WIDTH):
+            for other in range(WIDTH):
+                record = (lane + other) * room + cursor[lag, lane + other]
+                places[other], in_terms[other] = 2 * record, 8 * (record * lags + lag)
+            delay = load(delays, lag * width + lane)
+            s = (load(times, lane) - delay - gather(spans, places, 0)) * gather(spans, places, 1)
+            value = (1.0 - s) * (gather(terms, in_terms, 6) + s * gather(terms, in_terms, 7))
+            value = (1.0 - s) * (gather(terms, in_terms, 4) + s * (gather(terms, in_terms, 5) + value))
+            value = (1.0 - s) * (gather(terms, in_terms, 2) + s * (gather(terms, in_terms, 3) + value))
+            value = gather(terms, in_terms, 0) + s * (gather(terms, in_terms, 1) + value)
+            present = load(stage, sources[lag] * width + lane)
+            store(stage, (first + lag) * width + lane, where(delay == 0.0, present, value))
 
 
-@jit
-def open_record(past: History, t: np.ndarray, h: np.ndarray, y: np.ndarray, slope: np.ndarray) -> bool:
+@helper
+def open_record(past: History, t: np.ndarray, h: np.ndarray, y: np.ndarray, k: np.ndarray) -> bool:
     """Start the record of the coming step as a straight line. False if the history needs more room."""
-    sources, _, memory, spans, terms, count, cursor = past
+    sources, _, memory, spans, terms, count, cursor, _ = past
     room = spans.shape[1]
     for lane in range(t.size):
         if count[lane] >= room - 1:
@@ -73,8 +87,8 @@ def open_record(past: History, t: np.ndarray, h: np.ndarray, y: np.ndarray, slop
                 return False
             count[lane] -= stale
             for at in range(count[lane]):
-                for part in range(2):
-                    spans[lane, at, part] = spans[lane, at + stale, part]
+                for entry in range(2):
+                    spans[lane, at, entry] = spans[lane, at + stale, entry]
                 for lag in range(sources.size):
                     cursor[lag, lane] = 0
                     for power in range(8):
@@ -84,25 +98,34 @@ def open_record(past: History, t: np.ndarray, h: np.ndarray, y: np.ndarray, slop
         spans[lane, at, 1] = 1.0 / h[lane] if h[lane] > 0.0 else 0.0
         for lag in range(sources.size):
             terms[lane, at, lag, 0] = y[sources[lag], lane]
-            terms[lane, at, lag, 1] = h[lane] * slope[sources[lag], lane]
+            terms[lane, at, lag, 1] = h[lane] * k[0, sources[lag], lane]
             for power in range(2, 8):
                 terms[lane, at, lag, power] = 0.0
     return True
 
 
-@jit
+@helper
 def fill_record(past: History, h: np.ndarray, y: np.ndarray, new: np.ndarray, k: np.ndarray) -> None:
     """Make the open record the interpolant of the step just tried."""
-    sources, _, _, _, terms, count, _ = past
-    for lag in range(sources.size):
-        row = sources[lag]
-        for lane in range(h.size):
-            at, change = count[lane], new[row, lane] - y[row, lane]
-            terms[lane, at, lag, 1] = change
-            terms[lane, at, lag, 2] = h[lane] * k[0, row, lane] - change
-            terms[lane, at, lag, 3] = 2.0 * change - h[lane] * (k[0, row, lane] + k[12, row, lane])
-            for power in range(4):
-                weighted = 0.0
-                for stage in range(16):
-                    weighted += INTERPOLANT[power, stage] * k[stage, row, lane]
-                terms[lane, at, lag, 4 + power] = h[lane] * weighted
+    for lag in range(past.sources.size):
+        for lane in range(0, h.size, WIDTH):
+            terms = interpolant(load(h, lane), y, new, k, past.sources[lag] * h.size + lane)
+            for other in range(WIDTH):
+                record = past.terms[lane + other, past.count[lane + other], lag]
+                for power in range(7):
+                    record[1 + power] = part(terms[power], other)
+
+
+@helper
+def interpolant(h: Any, y: np.ndarray, new: np.ndarray, k: np.ndarray, at: int) -> Any:
+    """The vectors c1 to c7 of y + s (c1 + (1 - s) (c2 + s (c3 + ...))), at the fraction s of the step just tried."""
+    change, slope, place = load(new, at) - load(y, at), load(k, at), (at, y.size)
+    return (
+        change,
+        h * slope - change,
+        2.0 * change - h * (slope + load(k, 12 * y.size + at)),
+        h * _interpolant_sum(k, 0, place),
+        h * _interpolant_sum(k, 1, place),
+        h * _interpolant_sum(k, 2, place),
+        h * _interpolant_sum(k, 3, place),
+    )

@@ -9,7 +9,8 @@ from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+# Compiled code allocates nothing, so it can do without reference counts, which cost more than a step on few lanes.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def jit(function: Callable[..., Any]) -> Any:
@@ -18,6 +19,11 @@ def jit(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no folder to write to
         return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """For a function that compiled code calls, and Python never may. It is kept on disk as a part of its callers."""
+    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
 
 
 class _Announcer(event.Listener):

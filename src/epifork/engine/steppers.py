@@ -5,14 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 from epifork.engine.history import History, fill_record, open_record, recall
-from epifork.engine.native import call_kernel, jit
+from epifork.engine.kernel import WIDTH
+from epifork.engine.native import call_kernel, helper, jit
+from epifork.engine.rosenbrock import Solver, attempt_stiff
 from epifork.engine.tableau import ERRORS, NODES, STAGES
+from epifork.engine.vectors import (
+    anywhere,
+    is_zero,
+    larger,
+    load,
+    part,
+    repeated,
+    root,
+    smaller,
+    store,
+    weighted_sum,
+    where,
+)
 
 RUNNING, DIVERGED, STALLED, UNDEFINED, SET_ASIDE = range(5)
 NEEDS_ROOM = -1  # returned in place of a remaining budget
 HUGE = 1e100
 _EPSILON = 2.3e-16
 _MOST_PASSES = 12
+_stage_sum, _error_sum = weighted_sum(STAGES), weighted_sum(ERRORS)
 
 
 class Lanes(NamedTuple):
@@ -39,226 +55,217 @@ class Accuracy(NamedTuple):
 
 
 class Workspace(NamedTuple):
+    """Scratch arrays. Those from `h` on are [lane]."""
+
     k: np.ndarray  # [stage, variable, lane]
     stage: np.ndarray  # [variable or lag, lane]
     new: np.ndarray
-    rows: np.ndarray  # [8, lane], scratch
+    before: np.ndarray  # `new` as of the previous pass
+    h: np.ndarray  # the step being tried; 0 in a lane that waits
+    times: np.ndarray
+    error: np.ndarray  # in tolerances
+    shortest: np.ndarray  # the shortest positive delay
+    forced: np.ndarray  # how many steps of late were taken in spite of their error
+    solver: Solver | None  # with one, the steps are implicit
 
 
 def workspace(variables: int, lags: int, lanes: int) -> Workspace:
-    shapes = (16, variables, lanes), (variables + lags, lanes), (variables, lanes), (8, lanes)
-    return Workspace(*(np.zeros(shape) for shape in shapes))
+    shapes = (16, variables, lanes), (variables + lags, lanes), *[(variables, lanes)] * 2, *[(lanes,)] * 5
+    return Workspace._make([*map(np.zeros, shapes), None])
 
 
-@jit
-def _stages(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History, count: int) -> None:
-    """Stages 1 to count - 1 of the step in work.rows[0]."""
-    y, t = lanes.y, lanes.t
-    k, stage, new, rows = work
-    h, times = rows[0], rows[1]
-    variables, width = y.shape
-    size = variables * width
-    slopes, sums = k.reshape(16, size), stage.reshape(stage.size)
-    for s in range(1, count):
-        weight = STAGES[s, 0]
-        for i in range(size):
-            sums[i] = weight * slopes[0, i]
-        for earlier in range(1, s):
-            weight = STAGES[s, earlier]
-            if weight != 0.0:
-                for i in range(size):
-                    sums[i] += weight * slopes[earlier, i]
-        for row in range(variables):
-            for lane in range(width):
-                stage[row, lane] = y[row, lane] + h[lane] * stage[row, lane]
+@helper
+def stages(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History, first: int, end: int) -> None:
+    """Stages `first` to `end` - 1 of the step work.h."""
+    y, t, k, stage, h, times = lanes.y, lanes.t, work.k, work.stage, work.h, work.times
+    size, width = y.size, t.size
+    for s in range(first, end):
+        for start in range(0, size, width):
+            for lane in range(0, width, WIDTH):
+                at = start + lane
+                store(stage, at, load(y, at) + load(h, lane) * _stage_sum(k, s, (at, size)))
         if s == 12:
-            for row in range(variables):
-                for lane in range(width):
-                    new[row, lane] = stage[row, lane]
-        for lane in range(width):  # stay just short of the stop, where the equations may switch
-            times[lane] = min(t[lane] + NODES[s] * h[lane], stop[lane] - 8 * _EPSILON * abs(stop[lane]))
+            for at in range(0, size, WIDTH):
+                store(work.new, at, load(stage, at))
+        node = NODES[s]
+        for lane in range(0, width, WIDTH):  # stay just short of the stop, where the equations may switch
+            last = load(stop, lane)
+            store(times, lane, smaller(load(t, lane) + node * load(h, lane), last - 8 * _EPSILON * abs(last)))
         if past.sources.size:
             recall(past, times, stage)
         call_kernel(rhs, times, stage, lanes.p, k[s])
 
 
-@jit
+@helper
 def _error(y: np.ndarray, work: Workspace, accuracy: Accuracy) -> None:
-    """Hairer's blend of the errors of orders 5 and 3, in the maximum norm and in tolerances, into work.rows[2]."""
-    k, _, new, rows = work
-    h, fifth, third, peers = rows[0], rows[2], rows[3], rows[4]
+    """Hairer's blend of the errors of orders 5 and 3, in the maximum norm, into work.error."""
+    k, new = work.k, work.new
     relative, absolute, share, block = accuracy
     variables, width = y.shape
-    for lane in range(width):
-        fifth[lane] = third[lane] = 0.0
-    for row in range(variables):
-        if row % block == 0:
-            for lane in range(width):
-                peers[lane] = 0.0
-            for other in range(row, row + block):
-                if share[other] >= 0.0:
-                    for lane in range(width):
-                        peers[lane] = max(peers[lane], max(abs(y[other, lane]), abs(new[other, lane])))
-        usual, at_zero = max(share[row], 0.0), 1.0 if share[row] >= 0.0 else 0.0
-        for lane in range(width):
-            size = max(abs(y[row, lane]), abs(new[row, lane]))
-            size += peers[lane] * (at_zero if y[row, lane] == 0.0 else usual)
-            weight = h[lane] / (absolute[row, lane] + relative * size)
-            high, low = ERRORS[0, 0] * k[0, row, lane], ERRORS[1, 0] * k[0, row, lane]
-            for s in range(5, 12):  # the other weights are zero
-                high += ERRORS[0, s] * k[s, row, lane]
-                low += ERRORS[1, s] * k[s, row, lane]
-            high, low = abs(high * weight), abs(low * weight)
-            fifth[lane] = max(fifth[lane], high if high < HUGE and size < np.inf else HUGE)
-            third[lane] = max(third[lane], low if low < HUGE else 0.0)
-    for lane in range(width):
-        square = fifth[lane] ** 2
-        fifth[lane] = square / np.sqrt(square + 0.01 * third[lane] ** 2 + 1e-300)
+    for lane in range(0, width, WIDTH):
+        h, fifth, third = load(work.h, lane), repeated(0.0), repeated(0.0)
+        for first in range(0, variables, block):
+            peers = repeated(0.0)
+            for row in range(first, first + block):
+                if share[row] >= 0.0:
+                    at = row * width + lane
+                    peers = larger(peers, larger(abs(load(y, at)), abs(load(new, at))))
+            for row in range(first, first + block):
+                at = row * width + lane
+                size = larger(abs(load(y, at)), abs(load(new, at)))
+                if share[row] >= 0.0:
+                    size += peers * where(load(y, at) == 0.0, 1.0, share[row])
+                weight = 1.0 / (load(absolute, at) + relative * size)
+                high = abs(h * _error_sum(k, 0, (at, y.size)) * weight)
+                low = abs(h * _error_sum(k, 1, (at, y.size)) * weight)
+                fifth = larger(fifth, where((high < HUGE) & (size < np.inf), high, HUGE))
+                third = larger(third, where(low < HUGE, low, 0.0))
+        square = fifth * fifth
+        store(work.error, lane, square / root(square + 0.01 * (third * third) + 1e-300))
 
 
-@jit
-def _try_delayed(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History, accuracy: Accuracy) -> None:
-    """Try a step with delays. One that is longer than a delay is repeated on its own interpolant until it settles."""
-    y, new, h, unsettled, shortest = lanes.y, work.new, work.rows[0], work.rows[5], work.rows[6]
-    before = new.copy()
-    for attempt in range(_MOST_PASSES):
-        _stages(rhs, lanes, stop, work, past, 16)
-        fill_record(past, h, y, new, work.k)
-        again = False
-        for lane in range(h.size):
-            unsettled[lane] = 0.0
-            if h[lane] > shortest[lane]:
-                for row in range(y.shape[0]):
-                    allowed = accuracy.absolute[row, lane] + accuracy.relative * abs(new[row, lane])
-                    if attempt == 0 or abs(new[row, lane] - before[row, lane]) > 0.2 * allowed:
-                        unsettled[lane], again = 100.0, True
-                    before[row, lane] = new[row, lane]
-        if not again:
-            break
-    _error(y, work, accuracy)
-    for lane in range(h.size):
-        work.rows[2, lane] = max(work.rows[2, lane], unsettled[lane])
-
-
-@jit
-def _first_slope(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History) -> None:
+@helper
+def begin(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History) -> None:
     """The slope just after each lane's time, and a first step where there is none."""
     y, p, t, h, status = lanes
-    k, stage, times, shortest = work.k, work.stage, work.rows[1], work.rows[6]
-    for lane in range(t.size):
-        times[lane] = t[lane] + 8 * _EPSILON * max(abs(t[lane]), min(abs(stop[lane]), 1.0))
-    for row in range(y.shape[0]):
-        for lane in range(t.size):
-            stage[row, lane] = y[row, lane]
+    width = t.size
+    for lane in range(0, width, WIDTH):
+        now = load(t, lane)
+        store(work.times, lane, now + 8 * _EPSILON * larger(abs(now), smaller(abs(load(stop, lane)), 1.0)))
+        shortest = repeated(np.inf)
+        for lag in range(past.sources.size):
+            delay = load(past.delays, lag * width + lane)
+            shortest = where(delay > 0.0, smaller(shortest, delay), shortest)
+        store(work.shortest, lane, shortest)
+    for at in range(0, y.size, WIDTH):
+        store(work.stage, at, load(y, at))
     if past.sources.size:
-        for lane in range(t.size):
+        for lane in range(width):
             past.spans[lane, past.count[lane], 0] = np.inf
-            shortest[lane] = np.inf
-            for lag in range(past.sources.size):
-                if past.delays[lag, lane] > 0.0:
-                    shortest[lane] = min(shortest[lane], past.delays[lag, lane])
-        recall(past, times, stage)
-    call_kernel(rhs, times, stage, p, k[0])
-    for lane in range(t.size):
-        if status[lane] == RUNNING and t[lane] < stop[lane]:
-            if h[lane] == 0.0:
-                h[lane] = 1e-3 * (stop[lane] - t[lane])
-            for row in range(y.shape[0]):
-                if not abs(k[0, row, lane]) < np.inf:
-                    status[lane] = UNDEFINED
+        recall(past, work.times, work.stage)
+    call_kernel(rhs, work.times, work.stage, p, work.k)
+    for lane in range(0, width, WIDTH):
+        left, broken = load(stop, lane) - load(t, lane), repeated(0.0)
+        active = is_zero(status, lane) & (left > 0.0)
+        store(h, lane, where(active & (load(h, lane) == 0.0), 1e-3 * left, load(h, lane)))
+        for at in range(lane, y.size, width):
+            broken = where(abs(load(work.k, at)) < np.inf, broken, 1.0)
+        if anywhere(active & (broken > 0.0)):
+            for one in range(WIDTH):
+                if part(where(active, broken, 0.0), one) > 0.0:
+                    status[lane + one] = UNDEFINED
 
 
-@jit
-def flow(
-    rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History, accuracy: Accuracy, budget: int
-) -> int:
-    """Integrate each lane to exactly `stop` by Dormand and Prince's method of order 8. Returns the steps left."""
+@helper
+def plan(lanes: Lanes, stop: np.ndarray, work: Workspace) -> bool:
+    """Choose each lane's step. False if none has further to go."""
+    active = False
+    for lane in range(0, stop.size, WIDTH):
+        left = where(is_zero(lanes.status, lane), load(stop, lane) - load(lanes.t, lane), 0.0)
+        step, shortest = load(lanes.h, lane), load(work.shortest, lane)
+        step = where((shortest < step) & (step < 4.0 * shortest), shortest, step)
+        step = where(left <= 1.0001 * step, larger(left, 0.0), smaller(step, 0.5 * left))
+        store(work.h, lane, step)
+        active |= anywhere(step > 0.0)
+    return active
+
+
+@helper
+def attempt(
+    rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: History, accuracy: Accuracy, solver: Solver | None
+) -> bool:
+    """Try the planned step. False if the history needs more room.
+
+    A step that is longer than a delay is repeated on its own interpolant until it settles.
+    """
+    if solver is not None:  # known from its type, so the implicit method is compiled only when first used
+        attempt_stiff(rhs, lanes, stop, work, accuracy, solver)
+        return True
+    y, new, width, delayed = lanes.y, work.new, stop.size, past.sources.size > 0
+    if delayed and not open_record(past, lanes.t, work.h, y, work.k):
+        return False
+    for done in range(_MOST_PASSES):
+        stages(rhs, lanes, stop, work, past, np.int64(1), 16 if delayed else 13)
+        _error(y, work, accuracy)
+        if not delayed:
+            break
+        fill_record(past, work.h, y, new, work.k)
+        again = False
+        for lane in range(0, width, WIDTH):
+            overlaps = load(work.h, lane) > load(work.shortest, lane)
+            if anywhere(overlaps):
+                unsettled = repeated(100.0 if done == 0 else 0.0)
+                for at in range(lane, y.size, width):
+                    value = load(new, at)
+                    allowed = load(accuracy.absolute, at) + accuracy.relative * abs(value)
+                    unsettled = where(abs(value - load(work.before, at)) > 0.2 * allowed, 100.0, unsettled)
+                    store(work.before, at, value)
+                store(work.error, lane, larger(load(work.error, lane), where(overlaps, unsettled, 0.0)))
+                again |= anywhere(overlaps & (unsettled > 0.0))
+        if not again:
+            break
+    return True
+
+
+@helper
+def accept(lanes: Lanes, stop: np.ndarray, work: Workspace, past: History) -> None:
+    """Take the step in the lanes where its error allows, and choose the size of the next."""
     y, _, t, wanted, status = lanes
-    k, new, rows = work.k, work.new, work.rows
-    h, error, accepted, shortest, largest = rows[0], rows[2], rows[3], rows[6], rows[7]
-    variables, width = y.shape
-    delayed = past.sources.size > 0
-    _first_slope(rhs, lanes, stop, work, past)
-    while budget > 0:
-        active = 0
-        for lane in range(width):
-            left = stop[lane] - t[lane] if status[lane] == RUNNING else 0.0
-            step = wanted[lane]
-            if delayed and shortest[lane] < step < 4.0 * shortest[lane]:
-                step = shortest[lane]
-            h[lane] = max(left, 0.0) if left <= 1.0001 * step else min(step, 0.5 * left)
-            active += h[lane] > 0.0
-        if active == 0:
-            break
-        budget -= 1
-        if delayed:
-            if not open_record(past, t, h, y, k[0]):
-                return NEEDS_ROOM
-            _try_delayed(rhs, lanes, stop, work, past, accuracy)
-        else:
-            _stages(rhs, lanes, stop, work, past, 13)
-            _error(y, work, accuracy)
-        for lane in range(width):
-            accepted[lane] = 1.0 if h[lane] > 0.0 and error[lane] <= 1.0 else 0.0
-            factor = 0.9 / np.sqrt(np.sqrt(np.sqrt(error[lane] + 1e-300)))
-            proposal = h[lane] * min(6.0, max(0.2, factor))
-            keep = h[lane] == 0.0 or (factor > 1.0 and proposal < wanted[lane])  # a step cut short says little
-            wanted[lane] = wanted[lane] if keep else proposal
-            landed = stop[lane] if h[lane] == stop[lane] - t[lane] else t[lane] + h[lane]
-            t[lane] = landed if accepted[lane] > 0.0 else t[lane]
-            largest[lane] = 0.0
-        for row in range(variables):
-            for lane in range(width):
-                value = new[row, lane] if accepted[lane] > 0.0 else y[row, lane]
-                y[row, lane] = value if abs(value) > 1e-290 else 0.0  # subnormal numbers are slow
-                k[0, row, lane] = k[12, row, lane] if accepted[lane] > 0.0 else k[0, row, lane]
-                largest[lane] = max(largest[lane], abs(value))
-        for lane in range(width):
-            if delayed and accepted[lane] > 0.0:
-                past.count[lane] += 1
-            if h[lane] > 0.0 and largest[lane] > HUGE:
-                status[lane] = DIVERGED
-            elif h[lane] > 0.0 and wanted[lane] <= 4 * _EPSILON * abs(t[lane]) + 1e-200 and t[lane] < stop[lane]:
-                status[lane] = STALLED
-    return budget
+    size, width = y.size, t.size
+    for lane in range(0, width, WIDTH):
+        h, error, now, last = load(work.h, lane), load(work.error, lane), load(t, lane), load(stop, lane)
+        factor = 0.9 / root(root(root(error + 1e-300)))
+        proposal, step = h * smaller(6.0, larger(0.2, factor)), load(wanted, lane)
+        step = where((h == 0.0) | ((factor > 1.0) & (proposal < step)), step, proposal)  # a step cut short says little
+        # A switch late in time may need a step too short to represent. A few such are let through; more is a stall.
+        least, lately = 4 * _EPSILON * abs(now), load(work.forced, lane)
+        forced = (h > 0.0) & (error > 1.0) & (error < 1e12) & (step <= least) & (lately < 4.0)
+        store(work.forced, lane, where(forced, lately + 1.0, where((h > 1e4 * least) & (error <= 1.0), 0.0, lately)))
+        accepted, step = (h > 0.0) & (error <= 1.0) | forced, where(forced, 8.0 * least, step)
+        now = where(accepted, where(h == last - now, last, now + h), now)
+        store(wanted, lane, step)
+        store(t, lane, now)
+        largest = repeated(0.0)
+        for at in range(lane, size, width):
+            value = where(accepted, load(work.new, at), load(y, at))
+            store(y, at, where(abs(value) > 1e-290, value, 0.0))  # subnormal numbers are slow
+            store(work.k, at, where(accepted, load(work.k, 12 * size + at), load(work.k, at)))
+            largest = larger(largest, abs(value))
+        stalled = (step <= 4 * _EPSILON * abs(now) + 1e-200) & (now < last)
+        failure = where(h > 0.0, where(largest > HUGE, float(DIVERGED), where(stalled, float(STALLED), 0.0)), 0.0)
+        if past.sources.size or anywhere(failure > 0.0):
+            for one in range(WIDTH):
+                past.count[lane + one] += past.sources.size > 0 and part(where(accepted, 1.0, 0.0), one) > 0.0
+                if part(failure, one) > 0.0:
+                    status[lane + one] = int(part(failure, one))
 
 
-@jit
-def _assign(kernel: int, lanes: Lanes, stop: np.ndarray, work: Workspace) -> None:
-    """Replace y by the kernel's value, in the running lanes whose time is before `stop`."""
+@helper
+def _assign(kernel: int, lanes: Lanes, stop: np.ndarray, new: np.ndarray, tick: float) -> bool:
+    """Replace y by the kernel's value in the running lanes. With a `tick`, only those before `stop`, whose time
+    moves on by it. Returns whether any is still before `stop`."""
     y, p, t, _, status = lanes
-    new, largest = work.new, work.rows[7]
+    size, width, more = y.size, t.size, False
     call_kernel(kernel, t, y, p, new)
-    for lane in range(t.size):
-        largest[lane] = 0.0
-    for row in range(y.shape[0]):
-        for lane in range(t.size):
-            size = abs(new[row, lane])
-            largest[lane] = max(largest[lane], min(size, 2 * HUGE) if size == size else np.inf)
-    for lane in range(t.size):
-        if status[lane] == RUNNING and t[lane] < stop[lane] and largest[lane] > HUGE:
-            status[lane] = UNDEFINED if largest[lane] == np.inf else DIVERGED
-    for row in range(y.shape[0]):
-        for lane in range(t.size):
-            value = new[row, lane] if abs(new[row, lane]) > 1e-290 else 0.0
-            y[row, lane] = value if status[lane] == RUNNING and t[lane] < stop[lane] else y[row, lane]
-
-
-@jit
-def iterate(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, budget: int) -> int:
-    """Iterate a map until each lane's step number reaches `stop`. Returns the steps left."""
-    t, status = lanes.t, lanes.status
-    while budget > 0:
-        active = 0
-        for lane in range(t.size):
-            active += (status[lane] == RUNNING) & (t[lane] < stop[lane])
-        if active == 0:
-            break
-        budget -= 1
-        _assign(rhs, lanes, stop, work)
-        for lane in range(t.size):
-            t[lane] += 1.0 if status[lane] == RUNNING and t[lane] < stop[lane] else 0.0
-    return budget
+    for lane in range(0, width, WIDTH):
+        now, largest = load(t, lane), repeated(0.0)
+        last = load(stop, lane) if tick else repeated(np.inf)
+        for at in range(lane, size, width):
+            value = abs(load(new, at))
+            largest = larger(largest, where(value >= 0.0, smaller(value, 2 * HUGE), np.inf))
+        active = is_zero(status, lane) & (now < last)
+        if anywhere(active & (largest > HUGE)):
+            for one in range(WIDTH):
+                if part(where(active, largest, 0.0), one) > HUGE:
+                    status[lane + one] = UNDEFINED if part(largest, one) == np.inf else DIVERGED
+        active = active & (largest <= HUGE)
+        for at in range(lane, size, width):
+            value = load(new, at)
+            store(y, at, where(active, where(abs(value) > 1e-290, value, 0.0), load(y, at)))
+        now = where(active, now + tick, now)
+        store(t, lane, now)
+        more |= anywhere(active & (now < last))
+    return more
 
 
 @jit
@@ -278,28 +285,46 @@ def run_events(
 ) -> tuple[int, int]:
     """From `event` on, advance to times[event], fire the pulses in firing[event], and keep the state if asked.
 
-    Returns the first event not done and the steps left.
+    A flow is integrated to exactly that time by Dormand and Prince's method of order 8. Returns the first event
+    not done and the steps left.
     """
     y, p = lanes.y, lanes.p
-    pulses, width = firing.shape[1], y.shape[1]
-    never = np.full(width, np.inf)
+    width = y.shape[1]
+    switches = firing.shape[1] * width
     while event < times.shape[0]:
+        stop = times[event]
         if discrete:
-            budget = iterate(rhs, lanes, times[event], work, budget)
+            more = True
+            while more and budget > 0:
+                more = _assign(rhs, lanes, stop, work.new, np.float64(1.0))
+                budget -= 1
         else:
-            budget = flow(rhs, lanes, times[event], work, past, accuracy, budget)
-        if budget <= 0:
+            begin(rhs, lanes, stop, work, past)
+            more = plan(lanes, stop, work)
+            while more and budget > 0:
+                if not attempt(rhs, lanes, stop, work, past, accuracy, work.solver):
+                    return event, NEEDS_ROOM
+                accept(lanes, stop, work, past)
+                more = plan(lanes, stop, work)
+                budget -= 1
+        if more:
             break
-        fired = 0.0
-        for pulse in range(pulses):
-            for lane in range(width):
-                p[p.shape[0] - pulses + pulse, lane] = firing[event, pulse, lane]
-                fired += firing[event, pulse, lane]
-        if fired > 0.0:
-            _assign(jump, lanes, never, work)
+        fired = False
+        for at in range(0, switches, WIDTH):
+            switch = load(firing, event * switches + at)
+            store(p, p.size - switches + at, switch)
+            fired |= anywhere(switch > 0.0)
+        if fired:
+            _assign(jump, lanes, stop, work.new, np.float64(0.0))
         if samples.shape[0]:
-            for row in range(y.shape[0]):
-                for lane in range(width):
-                    samples[event, row, lane] = y[row, lane] if lanes.status[lane] == RUNNING else np.nan
+            keep_state(lanes, samples, event)
         event += 1
     return event, budget
+
+
+@helper
+def keep_state(lanes: Lanes, samples: np.ndarray, index: int) -> None:
+    y, width = lanes.y, lanes.t.size
+    for lane in range(0, width, WIDTH):
+        for at in range(lane, y.size, width):
+            store(samples, index * y.size + at, where(is_zero(lanes.status, lane), load(y, at), np.nan))

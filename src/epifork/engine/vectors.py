@@ -1,0 +1,188 @@
+"""A vector of WIDTH lanes, as a type for compiled code.
+
+Numba's own vectoriser guards each loop with tests of overlap and length, which cost more than the work on a few
+lanes. Here `load` gives a vector, and arithmetic and comparisons on it are single instructions in plain IEEE.
+A number beside a vector stands for that number in every lane. Indices count through a contiguous array, unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from epifork.engine.kernel import WIDTH
+
+_INDEX, _DOUBLES = ir.IntType(64), ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _Lanewise(types.Type):
+    """The type of a vector of numbers, or of truth values."""
+
+
+@register_model(_Lanewise)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanewise) -> None:
+        super().__init__(manager, kind, _DOUBLES if kind.name == "vector" else ir.VectorType(ir.IntType(1), WIDTH))
+
+
+_VECTOR, _MASK = _Lanewise("vector"), _Lanewise("mask")
+
+
+def _operand(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    if isinstance(kind, types.Float):
+        first = builder.insert_element(_DOUBLES(None), value, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return value
+
+
+def _define(function: Any, result: Any, emit: Callable[..., Any], *signatures: tuple[Any, ...]) -> None:
+    """Make `function` compile to `emit(builder, *operands)` for these types of argument."""
+
+    def typer(a: Any, b: Any = None, c: Any = None) -> Any:
+        given = [kind for kind in (a, b, c) if kind is not None]
+        for wanted in signatures:
+            fits = [isinstance(k, w) if isinstance(w, type) else k == w for k, w in zip(given, wanted, strict=False)]
+            if len(given) == len(wanted) and all(fits):
+                return result
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = [_operand(context, builder, *pair) for pair in zip(signature.args, args, strict=True)]
+        value = emit(builder, *operands)
+        return context.get_dummy_value() if result == types.void else value
+
+    type_callable(function)(lambda context: typer)
+    for wanted in signatures:
+        lower_builtin(function, *wanted)(lower)
+
+
+def _primitive(result: Any, *signatures: tuple[Any, ...]) -> Callable[[Callable[..., Any]], Any]:
+    def register(emit: Callable[..., Any]) -> Any:
+        _define(emit, result, emit, *signatures)
+        return emit
+
+    return register
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
+
+
+def _address(builder: Any, data: Any, index: Any, kind: Any = _DOUBLES) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
+_PLACE, _PAIRS = (types.Array, types.Integer), ((_VECTOR, _VECTOR), (_VECTOR, types.Float), (types.Float, _VECTOR))
+
+
+@_primitive(_VECTOR, _PLACE)
+def load(builder: Any, data: Any, index: Any) -> Any:
+    return builder.load(_address(builder, data, index), align=8)
+
+
+@_primitive(types.void, (*_PLACE, _VECTOR), (*_PLACE, types.Float))
+def store(builder: Any, data: Any, index: Any, value: Any) -> Any:
+    return builder.store(value, _address(builder, data, index), align=8)
+
+
+@_primitive(_VECTOR, (types.Array, types.Array, types.Integer))
+def gather(builder: Any, data: Any, places: Any, offset: Any) -> Any:
+    """The numbers at places[0] + offset, places[1] + offset, ..."""
+    value = _DOUBLES(None)
+    for lane in map(_INDEX, range(WIDTH)):
+        index = builder.add(builder.load(builder.gep(places, [lane])), offset)
+        value = builder.insert_element(value, builder.load(builder.gep(data, [index])), lane)
+    return value
+
+
+@_primitive(types.float64, (_VECTOR, types.Integer))
+def part(builder: Any, value: Any, lane: Any) -> Any:
+    return builder.extract_element(value, lane)
+
+
+@_primitive(_MASK, _PLACE)
+def is_zero(builder: Any, data: Any, index: Any) -> Any:
+    """For an array of int64."""
+    kind = ir.VectorType(_INDEX, WIDTH)
+    return builder.icmp_signed("==", builder.load(_address(builder, data, index, kind), align=8), kind(None))
+
+
+@_primitive(_VECTOR, (types.Float,))
+def repeated(builder: Any, value: Any) -> Any:
+    return value
+
+
+@_primitive(_VECTOR, *((_MASK, *pair) for pair in _PAIRS), (_MASK, types.Float, types.Float))
+def where(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+    return builder.select(mask, a, b)
+
+
+@_primitive(_VECTOR, *_PAIRS)
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """As with Python's max, a NaN in second place is passed over."""
+    return builder.select(builder.fcmp_ordered(">", b, a), b, a)
+
+
+@_primitive(_VECTOR, *_PAIRS)
+def smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", b, a), b, a)
+
+
+@_primitive(_VECTOR, (_VECTOR,))
+def root(builder: Any, value: Any) -> Any:
+    return _call(builder, "sqrt", value)
+
+
+@_primitive(types.boolean, (_MASK,))
+def anywhere(builder: Any, mask: Any) -> Any:
+    bits = ir.IntType(WIDTH)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+
+def weighted_sum(table: np.ndarray) -> Any:
+    """The function (k, row, (index, stride)) -> the sum over s of table[row, s] * load(k, index + s * stride).
+
+    Each row is written out with its zeros dropped.
+    """
+
+    @_primitive(_VECTOR, (types.Array, types.Integer, types.UniTuple))
+    def total(builder: Any, data: Any, row: Any, place: Any) -> Any:
+        index, stride = cgutils.unpack_tuple(builder, place)
+        result, done = cgutils.alloca_once(builder, _DOUBLES), builder.append_basic_block()
+        cases = builder.switch(row, done)
+        for number, weights in enumerate(table):
+            block, value = builder.append_basic_block(), None
+            cases.add_case(row.type(number), block)
+            builder.position_at_end(block)
+            for s in map(int, np.flatnonzero(weights)):
+                term = load(builder, data, builder.add(index, builder.mul(stride, _INDEX(s))))
+                term = builder.fmul(_DOUBLES([float(weights[s])] * WIDTH), term)
+                value = term if value is None else builder.fadd(value, term)
+            builder.store(value or _DOUBLES(None), result)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return builder.load(result)
+
+    return total
+
+
+def _define_operators() -> None:
+    for name, instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+        for prefix in ("", "i"):
+            _define(getattr(operator, prefix + name), _VECTOR, getattr(ir.IRBuilder, instruction), *_PAIRS)
+    for name, sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
+        _define(getattr(operator, name), _MASK, lambda builder, a, b, s=sign: builder.fcmp_ordered(s, a, b), *_PAIRS)
+    _define(operator.and_, _MASK, ir.IRBuilder.and_, (_MASK, _MASK))
+    _define(operator.or_, _MASK, ir.IRBuilder.or_, (_MASK, _MASK))
+    _define(abs, _VECTOR, lambda builder, value: _call(builder, "fabs", value), (_VECTOR,))
+
+
+_define_operators()
