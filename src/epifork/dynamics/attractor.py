@@ -2,10 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from epifork.dynamics.results import Solution
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.sweeps.course import Course, Free, Length, Strobed, Subject
+from epifork.dynamics.sweeps.irregular import sample_times
+from epifork.dynamics.sweeps.judgement import MOTIONS
+from epifork.dynamics.sweeps.lyapunov import exponent_count
+from epifork.dynamics.sweeps.settling import NO_COMMON_PERIOD, Outcome, Plan, settle, subject_of
+from epifork.engine.integrator import FAILURES, Integrator, magnitudes
+from epifork.engine.schedule import Events, events_between
+from epifork.engine.timetables import from_start
+from epifork.model.errors import Notice
+from epifork.model.model import Model
+from epifork.model.names import listed
+
+_TOLERANCE, _MOST_TANGENT_VARIABLES = 1e-9, 150
+_SAMPLES_IN_A_PERIOD, _STEPS_FOR_A_FIGURE = 48, 100_000
+Orbit = tuple[np.ndarray, np.ndarray]  # times, and states as [time, compartment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +35,7 @@ class Attractor:
     are a late stretch, with both sides of each pulse; they are empty where the orbit diverges or fails.
     """
 
+    model: Model = field(repr=False)
     type: str
     period: float | None
     lyapunov: np.ndarray
@@ -26,3 +45,138 @@ class Attractor:
     eliminated: bool  # the infected die out
     t: np.ndarray = field(repr=False)
     orbit: np.ndarray = field(repr=False)  # [time, compartment]
+
+
+def attractor(setting: Setting, solutions: Iterable[Solution] = ()) -> tuple[Attractor, tuple[Notice, ...]]:
+    """The attractor as a sweep would find it, but with more patience, and checked against the `solutions`."""
+    subject, p, start = subject_of(setting, _TOLERANCE), setting.p[:, None], setting.initial[:, None]
+    count, patience = exponent_count(subject, _MOST_TANGENT_VARIABLES), 7 if subject.system.discrete else 3
+    outcome = settle(subject, p, start, Plan(exponents=count, patience=patience, most_steps=10_000))
+    motion, status, period = MOTIONS[outcome.motion[0]], int(outcome.status[0]), float(outcome.period[0])
+    with np.errstate(all="ignore"):
+        early = _approach(subject, p, start)
+        t, orbit = np.empty(0), np.empty((0, len(start)))
+        if status == NO_COMMON_PERIOD:
+            t, orbit = (part[len(part) // 2 :] for part in early)
+        elif status == 0 and outcome.course is not None:
+            t, orbit = _late(outcome.course, motion, period)
+    lowest = np.fmin.reduce(np.vstack([start.T, early[1], orbit, outcome.low]))
+    known = np.isfinite(outcome.lyapunov[0] + outcome.lyapunov_error[0])
+    found = Attractor(
+        model=setting.model,
+        type=motion,
+        period=None if np.isnan(period) else round(period) if subject.system.discrete else period,
+        lyapunov=outcome.lyapunov[0, known],
+        lyapunov_error=outcome.lyapunov_error[0, known],
+        lowest=setting.named(lowest),
+        reason=_reason(subject, motion, status),
+        eliminated=bool(outcome.eliminated[0]),
+        t=t,
+        orbit=orbit,
+    )
+    return found, (*_negative(setting, lowest, outcome.low[0]), *_disagreements(setting, found, outcome, solutions))
+
+
+def _reason(subject: Subject, motion: str, status: int) -> str | None:
+    if status == NO_COMMON_PERIOD:
+        return "The pulses or the dependence on t do not repeat, so there is no fixed long-run behaviour to name."
+    if motion == "diverges":
+        return "The orbit grows without bound."
+    if status:
+        return f"The orbit could not be followed to the end: {FAILURES[status]}."
+    if motion != "undecided":
+        return None
+    if subject.system.discontinuous and not subject.system.discrete:
+        return "The orbit was not seen to repeat, and Lyapunov exponents are not available across switches."
+    return "The orbit had not settled by the end of the run, as happens close to a bifurcation or with a long period."
+
+
+def _traced(run: Integrator, events: Events, where: np.ndarray) -> Orbit:
+    """The states at the samples `where` and on both sides of each pulse, as far as the run gets."""
+    doubled, places = events.with_moment_before_pulses()
+    pulses = places[events.firing.any(axis=(1, 2))]
+    kept = np.unique(np.concatenate([places[where], pulses, pulses - 1]))
+    states = run.run(doubled, keep=True, most_steps=_STEPS_FOR_A_FIGURE)[kept, :, 0]
+    sound = np.isfinite(states).all(axis=1)
+    return doubled.times[kept[sound], 0], states[sound]
+
+
+def _approach(subject: Subject, p: np.ndarray, start: np.ndarray) -> Orbit:
+    """The beginning of the orbit. For a free flow, only its least values."""
+    system = subject.system
+    if system.autonomous and not system.discrete:
+        return np.zeros(2), Free(subject, p, start, 0, False).watch(Length(2048), 1).low[:, :, 0]
+    if system.discrete:
+        samples = np.arange(1.0, 2049)
+    else:
+        end = 64 * subject.clock.timing(p)[1] if subject.clock else sample_times(subject, p, None, None, 1)[0] / 4
+        samples = end[0] * np.arange(1, 2049) / 2048
+    run = Integrator(system, start, p, tolerance=subject.tolerance, tiny=subject.invaders)
+    return _traced(run, *from_start(system, p[:, 0], 0.0, samples))
+
+
+def _late(course: Course, motion: str, period: float) -> Orbit:
+    """A few periods of an orbit that repeats, and a long stretch of one that does not."""
+    system, offset, repeats = course.subject.system, 0.0, not np.isnan(period)
+    course.keep_population()
+    if isinstance(course, Strobed):
+        beat = float(course.period[0])
+        span = max(4 * period, 32 * system.discrete) if repeats else (2000 if system.discrete else 100) * beat
+        count = round(span) if system.discrete else min(round(span / beat) * _SAMPLES_IN_A_PERIOD, 10_000)
+    elif motion == "steady":
+        return np.array([0.0, course.subject.unit]), np.tile(course.y[:, 0], (2, 1))
+    else:
+        assert isinstance(course, Free)
+        span, count = (4 * period, 2000) if repeats else (float(course.watch(Length(2048), 1).duration[0]), 6000)
+        offset = float(course.elapsed[0])
+    now, first = float(course.run.lanes.t[0]), course.y[:, 0].copy()
+    samples = now + span * np.arange(1, count + 1) / count
+    t, states = _traced(course.run, *events_between(system, course.p[:, 0], now, samples))
+    return offset + np.append(now, t), np.vstack([first, states])
+
+
+def _negative(setting: Setting, lowest: np.ndarray, late: np.ndarray) -> list[Notice]:
+    limit = -1e-6 * magnitudes(setting.initial) - 1e-9 * setting.size
+    names = [name for name, below in zip(setting.model.compartments, lowest < limit, strict=True) if below]
+    if not (setting.nonnegative and names):
+        return []
+    where = "" if lowest.min() < -1e6 * setting.size else f" (down to {lowest.min():.3g})"
+    when = ", and keeps returning there" if (late < limit).any() else ""
+    message = f"The orbit from the initial state takes {listed(names)} below zero{where}{when}."
+    return [Notice("negative-state", f"{message} At these values the model does not describe a population.")]
+
+
+def _is_reached(solution: Solution, found: Attractor, outcome: Outcome, floor: np.ndarray) -> bool:
+    if (solution.period is None) != (found.period is None):
+        return False
+    if solution.period is not None and abs(solution.period - (found.period or 0)) > 1e-3 * solution.period:
+        return False
+    x, points = np.array(list(solution.state.values())), outcome.orbit[0]
+    if isinstance(outcome.course, Free) and found.period is not None:  # a cycle has no first point
+        x, points = (x if solution.orbit is None else solution.orbit.max(axis=0)), outcome.high
+        return bool((abs(points - x) <= 0.02 * (outcome.high - outcome.low) + 1e-3 * floor).all())
+    return bool((abs(points - x) <= 1e-3 * np.maximum(abs(x), floor)).all(axis=1).any())
+
+
+def _disagreements(setting: Setting, found: Attractor, outcome: Outcome, solutions: Iterable[Solution]) -> list[Notice]:
+    """Simulation and the search for solutions are independent, so each is a check on the other."""
+    if found.type not in ("steady", "periodic"):
+        return []
+    solutions, floor = list(solutions), 1e-2 * magnitudes(setting.initial)
+    reached = [solution for solution in solutions if _is_reached(solution, found, outcome, floor)]
+    cycle = isinstance(outcome.course, Free) and found.type == "periodic"
+    margins = 5 * found.lyapunov_error + 1e-3 * abs(found.lyapunov).min(initial=np.inf)
+    repels = bool((found.lyapunov > margins)[:1].any()) and not cycle
+    attracts = bool((found.lyapunov < -margins)[int(cycle) : int(cycle) + 1].any())
+    verdicts = {solution.stable for solution in reached}
+    if (verdicts == {False} and attracts) or (verdicts == {True} and repels):
+        stated, seen = ("unstable", "attracts") if attracts else ("stable", "repels")
+        message = f"The orbit ends on a solution that was computed to be {stated}, yet in simulation it {seen}."
+        return [Notice("contradiction", f"{message} Trust neither until a simulation of your own has settled it.")]
+    if repels:
+        message = "The orbit ends on an unstable solution only because of exactly where it starts."
+        return [Notice("unstable-limit", f"{message} Change the initial state a little to see what attracts.")]
+    inside = not setting.nonnegative or (outcome.low[0] >= -1e-3 * floor).all()
+    if solutions and not reached and attracts and inside and not cycle:
+        return [Notice("incomplete", "The orbit settles on a stable solution that the search for solutions missed.")]
+    return []

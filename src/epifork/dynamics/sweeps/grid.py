@@ -1,0 +1,56 @@
+"""The points of a sweep, in order, and their division into chunks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from epifork.engine.kernel import compiled, padded
+from epifork.engine.system import parameter_vector
+from epifork.model.expr import TIME, ZERO, Expr, substitute, symbol
+from epifork.model.model import Model, Range
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points are numbered with the last range changing fastest. Chunks depend on the grid alone, never on the
+    workers, so that every way of running a sweep does the same arithmetic."""
+
+    model: Model
+    ranges: tuple[Range, ...]
+    shape: tuple[int, ...]
+
+    @cached_property
+    def axes(self) -> list[np.ndarray]:
+        return [np.linspace(span.low, span.high, count) for span, count in zip(self.ranges, self.shape, strict=True)]
+
+    @cached_property
+    def chunks(self) -> list[range]:
+        total = prod(self.shape)
+        size = padded(min(max(total // 16, min(total // 2, 32), 1), 4096))
+        return [range(first, min(first + size, total)) for first in range(0, total, size)]
+
+    @cached_property
+    def _initial(self) -> tuple[Expr, ...]:
+        """The initial state in terms of the parameters and the initial values that vary, which others may follow."""
+        model, varied = self.model, {span.name for span in self.ranges}
+        known = {symbol(name): symbol(f"{name}(0)") if f"{name}(0)" in varied else ZERO for name in model.compartments}
+        for name, value in model.initial:
+            if f"{name}(0)" not in varied:
+                known[symbol(name)] = substitute(model.expand([value]), known | {TIME: ZERO})[0]
+        return tuple(known.values())
+
+    def values(self, points: range) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters and the initial states at these points, with a column for each."""
+        names = list(self.model.parameters)
+        places = np.unravel_index(np.arange(points.start, points.stop), self.shape)
+        varied = np.array([axis[place] for axis, place in zip(self.axes, places, strict=True)])
+        p = np.repeat(parameter_vector(self.model)[:, None], len(points), axis=1)
+        for span, row in zip(self.ranges, varied, strict=True):
+            if span.name in names:
+                p[names.index(span.name)] = row
+        inputs = tuple(symbol(span.name) for span in self.ranges)
+        return p, compiled(self._initial, inputs, tuple(map(symbol, names)))(varied, p)

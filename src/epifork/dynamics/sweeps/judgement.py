@@ -1,0 +1,132 @@
+"""Reading a stretch of orbit: whether it has come to rest, repeats, or wanders, and whether the invaders are gone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifork.dynamics.kinds import Equilibria
+from epifork.dynamics.sweeps.course import Course, Free, Stretch
+from epifork.dynamics.sweeps.lyapunov import Exponents
+from epifork.engine.steppers import DIVERGED, RUNNING, SET_ASIDE
+
+MOTIONS = ("undecided", "steady", "periodic", "quasiperiodic", "chaotic", "diverges")
+UNDECIDED, STEADY, PERIODIC, QUASIPERIODIC, CHAOTIC, DIVERGES = range(len(MOTIONS))
+_UNBOUNDED, _BLOWN_UP = 1e30, 1e5  # times the initial size: for a sound orbit, and for one whose steps failed
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Arrays are [lane] unless noted."""
+
+    motion: np.ndarray
+    multiple: np.ndarray
+    period: np.ndarray
+    fading: np.ndarray  # [state, lane]: invaders that are negligible and still falling
+    wandering: np.ndarray  # bounded and recurrent, but not seen to repeat
+    scale: np.ndarray  # [state, lane]: each state's typical size
+    spread: np.ndarray  # [state, lane]: of the samples about their mean, in that size
+
+
+def judge(course: Course, before: Stretch, stretch: Stretch) -> Verdict:
+    """`before` is the short stretch that led to this one, from the moment when rare invaders were raised."""
+    subject, low, high = course.subject, stretch.low, stretch.high
+    close = min(max(1e3 * subject.tolerance, 1e-8), 1e-3)
+    invading = np.isin(np.arange(len(course.y)), subject.invaders)[:, None]
+    tops = np.maximum(abs(low), abs(high))
+    top, negligible = tops.max(axis=0), np.minimum(1e-9 * course.size, 1e-6 * course.magnitude)
+    scale = np.maximum(top, 1e-3 * course.magnitude)
+    fading = invading & (top <= negligible) & (tops[1] <= (1 - 1e-4) * tops[0])
+    # Invaders count by their own size, however small, so that a trough between outbreaks is not taken for rest.
+    floor = np.where(fading, np.inf, np.where(invading, 1e-300, scale))
+    swings = (high.max(axis=0) - low.min(axis=0)) / np.maximum(top, floor)
+    climbing = ~fading & (low[0] > 0) & (low[1] >= 0.999 * high[0]) & (high[1] > 1.01 * high[0])
+    sound = (course.status == RUNNING) & ~climbing.any(axis=0)
+
+    multiple, period = _repetition(stretch, floor, close, swings.max(axis=0) if isinstance(course, Free) else None)
+    motion = np.where(sound & (multiple > 0), PERIODIC, UNDECIDED)
+    if isinstance(course, Free):
+        still = sound & (swings.max(axis=0) < close) & (stretch.duration >= 2 * course.run.past.memory)
+        motion = np.where(_at_rest(course, still, floor, fading, 100 * close), STEADY, np.where(still, 0, motion))
+    elif subject.system.discrete and subject.system.autonomous:
+        motion[(motion == PERIODIC) & (multiple == 1)] = STEADY
+
+    # A zero may be an underflow after one more outbreak. Then the time since the invaders were raised was not quiet.
+    outside = np.maximum(before.high.max(axis=0) - high.max(axis=0), low.min(axis=0) - before.low.min(axis=0))
+    disturbed = np.where(fading, abs(before.high).max(axis=0) > negligible, outside > 0.05 * scale).any(axis=0)
+    motion[(fading & course.seen & (tops[1] == 0)).any(axis=0) & disturbed] = UNDECIDED
+
+    if (dead := course.died_out()).any():
+        motion[dead], fading[:, dead] = STEADY if subject.system.autonomous else PERIODIC, invading
+        multiple[dead], period[dead] = 1, getattr(course, "period", period)[dead]
+    bound = np.where(course.status == RUNNING, _UNBOUNDED, _BLOWN_UP) * course.size
+    motion[(abs(course.y).max(axis=0) > bound) & (course.status != SET_ASIDE) | (course.status == DIVERGED)] = DIVERGES
+    repeats = (motion == PERIODIC) | (motion == STEADY) & subject.system.discrete
+
+    overlap = (high.min(axis=0) - low.max(axis=0)) / (high.max(axis=0) - low.min(axis=0))
+    recurrent = ((overlap > 0.3) | (swings < close)).all(axis=0) & (swings > close).any(axis=0)
+    wandering = sound & (motion == UNDECIDED) & recurrent & (np.isfinite(stretch.times).sum(axis=0) >= 8)
+    spread = np.zeros(scale.shape)
+    if wandering.any():
+        spread[:, wandering] = (_spread(stretch.section[:, :, wandering]) / scale[:, wandering]) * ~fading[:, wandering]
+    return Verdict(motion, multiple * repeats, np.where(repeats, period, np.nan), fading, wandering, scale, spread)
+
+
+def _repetition(
+    stretch: Stretch, floor: np.ndarray, close: float, swing: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least k after which the samples repeat, or 0, and the time that k of them take.
+
+    The drift over the whole stretch must also be tiny beside the distances within the cycle. That tells a cycle
+    from a slow spiral, and period 2 from a slow alternating approach to period 1.
+    """
+    section, lanes = stretch.section, np.arange(floor.shape[1])
+    if len(section) < 2:
+        return np.zeros(len(lanes), int), np.full(len(lanes), np.nan)
+    last, earlier = section[-1], section[-2::-1]
+    gaps = (abs(earlier - last) / np.maximum(abs(last), floor)).max(axis=1)
+    available = np.isfinite(gaps).sum(axis=0)
+    multiple = 1 + (gaps < close).argmax(axis=0)
+    back = np.maximum(available // multiple, 1) * multiple
+    drift = np.maximum(gaps[back - 1, lanes], gaps[multiple - 1, lanes])
+    within = np.where(np.arange(1, len(gaps) + 1)[:, None] < multiple, gaps, np.inf).min(axis=0)
+    within = within if swing is None else np.minimum(within, swing)
+    repeats = (back >= 2 * multiple) & (drift < close) & (drift < 1e-4 * within)
+    period = (stretch.times[-1] - stretch.times[-1 - back, lanes]) / (back // multiple)
+    return multiple * repeats, period if swing is not None else multiple * stretch.times[1]
+
+
+def _at_rest(course: Course, still: np.ndarray, floor: np.ndarray, fading: np.ndarray, close: float) -> np.ndarray:
+    """Where Newton's method agrees that an equilibrium is near. Short steps of a stiff flow only look like rest."""
+    lanes, resting = np.flatnonzero(still), still.copy()
+    if lanes.size:
+        x, moving = course.y[:, lanes] * ~fading[:, lanes], ~fading[:, lanes].T
+        values, matrices = Equilibria(course.subject.system).linearise(x, course.p[:, lanes])
+        size = np.where(moving, np.maximum(abs(x), floor[:, lanes]).T, 1.0)
+        scaled = matrices.sum(axis=1) * size[:, None, :] / size[:, :, None]
+        scaled = np.where(np.isfinite(scaled) & moving[:, None, :] & moving[:, :, None], scaled, 0.0)
+        rates = np.where(moving & np.isfinite(values), values / size, 0.0)[:, :, None]
+        resting[lanes] = abs(np.linalg.pinv(scaled, 1e-13) @ rates).max(axis=(1, 2)) < close
+    return resting
+
+
+def _spread(section: np.ndarray) -> np.ndarray:
+    """The standard deviation under a smooth window, which on a torus hardly depends on where the samples begin."""
+    present = np.isfinite(section[:, :1])
+    weights = np.sin(np.pi * (present.cumsum(axis=0) - 0.5) / present.sum(axis=0)) ** 4 * present
+    weights, values = weights / weights.sum(axis=0), np.where(present, section, 0.0)
+    return np.sqrt((weights * (values - (weights * values).sum(axis=0)) ** 2).sum(axis=0))
+
+
+def irregular_motion(exponents: Exponents, spread: np.ndarray, after: Verdict, neutral: int) -> np.ndarray:
+    """Chaos or quasiperiodicity, for lanes that wandered both before and after their exponents were measured.
+
+    Chaos needs growth in every quarter of the run, well beyond its error. A torus needs `neutral` exponents at
+    zero and a size that has not changed, which a slow spiral fails.
+    """
+    values, errors, duration = exponents.values, exponents.errors, exponents.duration
+    change = abs(after.spread - spread).max(axis=0) / np.maximum(spread.max(axis=0), 1e-300)
+    chaotic = (values[0] > 4 * errors[0]) & (exponents.least[0] > 0) & (values[0] * duration > 20)
+    torus = (abs(values[:neutral]) * duration < 0.1).all(axis=0) & (change < 2e-3) & (len(values) >= neutral)
+    return np.where(after.wandering, np.where(chaotic, CHAOTIC, np.where(torus, QUASIPERIODIC, UNDECIDED)), UNDECIDED)

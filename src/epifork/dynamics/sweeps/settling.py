@@ -1,0 +1,249 @@
+"""Follows a pack of orbits until each has shown what it settles on.
+
+The work goes in rounds, each twice as long as the last, and an orbit leaves the pack once it is decided. One that
+needs many more steps than the others leaves too, and starts again among its like.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.sweeps.course import Course, Free, Length, Stretch, Strobed, Subject, time_scale
+from epifork.dynamics.sweeps.irregular import sampled_orbits
+from epifork.dynamics.sweeps.judgement import DIVERGES, STEADY, UNDECIDED, Verdict, irregular_motion, judge
+from epifork.dynamics.sweeps.lyapunov import at_equilibria, exponents
+from epifork.engine.quotients import dividing_first
+from epifork.engine.schedule import clock_of
+from epifork.engine.steppers import DIVERGED, RUNNING, SET_ASIDE
+from epifork.engine.timetables import pulse_starts
+from epifork.model.errors import Undefined
+
+STATUSES = ("ok", "diverged", "stalled", "undefined", "too_many_steps", "invalid", "no_common_period")
+INVALID, NO_COMMON_PERIOD = 5, 6  # the others are the steppers' own codes
+_USUAL_SAMPLES, _MOST_SAMPLES = 256, 1000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A `discard` that is given is kept to, in a single round. Effort is counted in steps times variables."""
+
+    discard: float | None = None
+    keep: float | None = None
+    exponents: int = 0
+    orbit: bool = True
+    patience: int = 2  # the first round that may end in chaos or quasiperiodicity
+    effort: float = 1e6  # after which no further round is begun
+    most_steps: int = 200_000  # in one period
+
+
+@dataclass
+class Outcome:
+    """Filled in as the orbits are decided. Arrays begin with [lane]."""
+
+    motion: np.ndarray
+    status: np.ndarray
+    multiple: np.ndarray
+    period: np.ndarray
+    eliminated: np.ndarray
+    extinct: np.ndarray
+    low: np.ndarray  # [lane, state]
+    high: np.ndarray
+    orbit: np.ndarray  # [lane, sample, state]
+    lyapunov: np.ndarray  # [lane, exponent]
+    lyapunov_error: np.ndarray
+    course: Course | None = field(default=None, repr=False)  # the last one that ran
+
+
+def subject_of(setting: Setting, tolerance: float) -> Subject:
+    system, clock = dividing_first(setting.system), None
+    if system.discrete or not system.autonomous:
+        try:
+            clock = clock_of(system, setting.p)
+        except Undefined:
+            clock = None
+    can_die_out = setting.label(np.zeros(len(setting.initial))) == "extinct"
+    with np.errstate(all="ignore"):
+        unit = float(time_scale(system, setting.initial[:, None], setting.p[:, None])[0])
+    return Subject(system, clock, setting.invaders, can_die_out, setting.totals, tolerance, unit)
+
+
+def sample_count(subject: Subject, plan: Plan) -> int:
+    """The most samples that an orbit has. Its `keep` counts them unless that is a time."""
+    if plan.keep is None or not subject.counts_periods:
+        return _USUAL_SAMPLES
+    return min(int(plan.keep), _MOST_SAMPLES if plan.orbit else _USUAL_SAMPLES)
+
+
+def settle(subject: Subject, p: np.ndarray, start: np.ndarray, plan: Plan) -> Outcome:
+    """The long-run behaviour for each column of the parameters p and of the initial states."""
+    (size, width), system = start.shape, subject.system
+    samples = sample_count(subject, plan)
+    shapes = (size,), (size,), (samples * plan.orbit, size), (plan.exponents,), (plan.exponents,)
+    flags = np.zeros(width, bool), np.zeros(width, bool)
+    codes = np.zeros(width, np.int8), np.zeros(width, np.int8), np.zeros(width, np.int16)
+    outcome = Outcome(*codes, np.full(width, np.nan), *flags, *(np.full((width, *shape), np.nan) for shape in shapes))  # type: ignore[arg-type]
+    with np.errstate(all="ignore"):
+        valid = _valid(subject, p, start)
+        regular = valid & (subject.clock.holds_at(p) if subject.clock else system.autonomous)
+        outcome.status[~valid] = INVALID
+        if (lanes := np.flatnonzero(valid & ~regular)).size:
+            _sample_only(subject, p, start, plan, outcome, lanes)
+        few = 1 << 40 if system.discrete else 200 if subject.clock else 30_000
+        many = plan.most_steps if subject.clock else 100_000_000
+        lanes, stiff = np.flatnonzero(regular), np.zeros(width, bool)
+        for allowance, implicit in ((few, False), (many, False), (many, True)):
+            lanes = np.flatnonzero(stiff) if implicit else lanes
+            if lanes.size:
+                course = (Strobed if subject.clock else Free)(
+                    subject, p[:, lanes], start[:, lanes], allowance, implicit
+                )
+                _Rounds(course, lanes, plan, outcome, stiff).run()
+                lanes = np.flatnonzero((outcome.status == SET_ASIDE) & ~stiff)
+    return outcome
+
+
+def _valid(subject: Subject, p: np.ndarray, start: np.ndarray) -> np.ndarray:
+    system = subject.system
+    spacings = system.constants(tuple(spacing for spacing, _ in system.pulses), p)
+    moments = np.vstack([system.delays(p), pulse_starts(system, p), spacings])
+    return np.isfinite(start).all(axis=0) & ((moments >= 0) & (moments < np.inf)).all(axis=0) & spacings.all(axis=0)
+
+
+def _sample_only(
+    subject: Subject, p: np.ndarray, start: np.ndarray, plan: Plan, outcome: Outcome, lanes: np.ndarray
+) -> None:
+    count = sample_count(subject, plan)
+    states, status = sampled_orbits(subject, p[:, lanes], start[:, lanes], plan.discard, plan.keep, count)
+    outcome.status[lanes] = np.where(status == RUNNING, NO_COMMON_PERIOD, status)
+    outcome.motion[lanes] = np.where(status == DIVERGED, DIVERGES, UNDECIDED)
+    outcome.low[lanes], outcome.high[lanes] = states.min(axis=0).T, states.max(axis=0).T
+    if plan.orbit:
+        outcome.orbit[lanes] = states.transpose(2, 0, 1)
+
+
+class _Rounds:
+    """Runs one course to the end. `lanes` are its places in the outcome, and in `stiff`, which marks those to redo."""
+
+    def __init__(self, course: Course, lanes: np.ndarray, plan: Plan, outcome: Outcome, stiff: np.ndarray) -> None:
+        self.course, self.lanes, self.plan, self.outcome, self.stiff = course, lanes, plan, outcome, stiff
+        self.system, self.free = course.subject.system, isinstance(course, Free)
+        self.first, self.rounds = (512, 7) if self.free else (256, 9) if self.system.discrete else (128, 8)
+        self.samples, self.covered = sample_count(course.subject, plan), 0
+
+    def _given(self, amount: float) -> Length:
+        return Length(0, amount) if self.free else Length(int(amount))
+
+    def run(self) -> None:
+        plan, once = self.plan, self.plan.discard is not None
+        for number in range(self.rounds):
+            course, level = self.course, max(number, 2 * once)
+            discard = Length(self.first << number) if plan.discard is None else self._given(plan.discard)
+            window = Length(self.first << level if self.free else min(64 << level, _USUAL_SAMPLES))
+            window = window if plan.keep is None else self._given(plan.keep)
+            edge = 1 - min(0.25, 32 / discard.count) if discard.count and not self.free else 0.75
+            course.skip(discard.part(0, edge))
+            course.keep_invaders()
+            before = course.watch(discard.part(edge, 1), 64 if not self.free else 2)
+            stretch = course.watch(window, self.samples)
+            verdict = judge(course, before, stretch)
+            self.covered += discard.count + min(window.count, self.samples if not self.free else window.count)
+            last = once or number == self.rounds - 1 or 2 * course.steps * course.work_per_step > plan.effort
+            done = self._conclude(stretch, verdict, level, window, last)
+            self.outcome.course = course
+            if done.all():
+                return
+            self.course, self.lanes = course.take(np.flatnonzero(~done)), self.lanes[~done]
+
+    def _conclude(self, stretch: Stretch, verdict: Verdict, level: int, window: Length, last: bool) -> np.ndarray:
+        """Record the orbits that are finished, and return which they are."""
+        course, plan, outcome, width = self.course, self.plan, self.outcome, self.course.width
+        motion, fading = verdict.motion[:width].copy(), verdict.fading[:, :width].copy()
+        status = np.where(course.died_out(), RUNNING, course.status)[:width]
+        handed_on = self._mark_stiff(stretch, motion, status, level >= 4 or last)
+        done = (motion != UNDECIDED) | (status != RUNNING) | handed_on | last
+        # The variational equations miss the jump that a perturbation makes where a flow crosses a switch.
+        smooth = self.system.discrete or not self.system.discontinuous
+        tested = verdict.wandering[:width] & ~handed_on & (smooth and (last or level >= plan.patience))
+        wanted = done & (status == RUNNING) & (motion != DIVERGES) & ~handed_on & (plan.exponents > 0)
+        wanted &= smooth | (motion == STEADY)
+        if (exact := wanted & (motion == STEADY) & (self.free and not self.system.lags)).any():
+            course.keep_population()
+            values = at_equilibria(course.subject, course.y[:, :width][:, exact], course.p[:, :width][:, exact])
+            error = 1e3 * course.subject.tolerance * abs(values).max(axis=0)
+            outcome.lyapunov[self.lanes[exact]] = values[: plan.exponents].T
+            outcome.lyapunov_error[self.lanes[exact]] = error[:, None]
+        if (chosen := np.flatnonzero(tested | wanted & ~exact)).size:
+            self._measure(chosen, tested, verdict, level, window, motion, fading)
+            done |= motion != UNDECIDED
+
+        lanes, bounded = self.lanes[done], (motion != DIVERGES) & (status == RUNNING)
+        rows = list(course.subject.invaders)
+        eliminated = bounded & (motion != UNDECIDED) & fading[rows].all(axis=0) & bool(rows)
+        low, high = (np.where(bounded, side[:, :width], np.nan) for side in (stretch.low.min(0), stretch.high.max(0)))
+        gone = (np.maximum(abs(low), abs(high)) < 1e-6 * course.size[:width]).all(axis=0) | course.died_out()[:width]
+        outcome.motion[lanes], outcome.status[lanes] = (
+            motion[done],
+            np.where(motion == DIVERGES, DIVERGED, status)[done],
+        )
+        outcome.multiple[lanes], outcome.period[lanes] = verdict.multiple[:width][done], verdict.period[:width][done]
+        outcome.eliminated[lanes] = eliminated[done]
+        outcome.extinct[lanes] = (eliminated & gone & course.subject.can_die_out)[done]
+        outcome.low[lanes], outcome.high[lanes] = low.T[done], high.T[done]
+        if plan.orbit:
+            self._record_orbits(stretch, done & bounded, motion)
+        return done
+
+    def _record_orbits(self, stretch: Stretch, chosen: np.ndarray, motion: np.ndarray) -> None:
+        own = np.flatnonzero(chosen)
+        shown = stretch.shown if len(own) == stretch.shown.shape[2] else stretch.shown[:, :, own]
+        if self.free:
+            resting = motion[own] == STEADY
+            shown[:-1, :, resting], shown[-1][:, resting] = np.nan, stretch.high[1][:, own[resting]]
+            first = np.arange(len(shown))[:, None, None] + np.isnan(shown).sum(axis=0)
+            shown = np.take_along_axis(shown, first % len(shown), axis=0)
+        self.outcome.orbit[self.lanes[own], : len(shown)] = shown.transpose(2, 0, 1)
+
+    def _mark_stiff(self, stretch: Stretch, motion: np.ndarray, status: np.ndarray, overdue: bool) -> np.ndarray:
+        """Hand on the lanes where implicit steps would be very much longer."""
+        course, width = self.course, self.course.width
+        span = course.period if isinstance(course, Strobed) else max(self.plan.discard or 0, self.plan.keep or 0) / 100
+        suspect = (status == SET_ASIDE) & (span > 3000 * course.run.lanes.h)[:width]
+        if self.free and overdue and self.plan.discard is None:
+            suspect |= (status == RUNNING) & (motion == UNDECIDED) & (np.isfinite(stretch.times).sum(0) < 8)[:width]
+        suspect[suspect] = course.is_stiff(np.flatnonzero(suspect))
+        self.stiff[self.lanes[suspect]] = True
+        return suspect
+
+    def _measure(
+        self,
+        chosen: np.ndarray,
+        tested: np.ndarray,
+        verdict: Verdict,
+        level: int,
+        window: Length,
+        motion: np.ndarray,
+        fading: np.ndarray,
+    ) -> None:
+        """Measure the exponents of the chosen lanes, and with them decide the `motion` of the tested ones."""
+        course, plan, neutral = self.course, self.plan, 1 + self.free
+        count, part = max(plan.exponents, neutral), course.take(chosen)
+        affordable = plan.effort * self.covered / (max(course.steps, 1) * course.work_per_step * (1 + count))
+        usual = self.first << max(level + (plan.discard is None), plan.patience)
+        length = Length(max(window.count, int(min(usual, max(affordable, self.first // 2)))), window.time)
+        if length.time is not None and not plan.exponents:
+            length = Length(2 * usual)
+        found, part = exponents(part, count, length, verdict.scale[:, chosen[part.padding]])
+        self.outcome.lyapunov[self.lanes[chosen]] = found.values[: plan.exponents, : len(chosen)].T
+        self.outcome.lyapunov_error[self.lanes[chosen]] = found.errors[: plan.exponents, : len(chosen)].T
+        if (inner := np.flatnonzero(tested[chosen])).size:
+            own, part = chosen[inner], part.take(inner)
+            later = part.watch(
+                replace(window, count=window.count if self.free else min(window.count, 256)), self.samples
+            )
+            after, places = judge(part, later, later), inner[part.padding]
+            decided = irregular_motion(found.of(places), verdict.spread[:, chosen[places]], after, neutral)
+            motion[own] = decided[: len(own)]
+            fading[:, own] &= after.fading[:, : len(own)]
