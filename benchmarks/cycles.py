@@ -14,14 +14,14 @@ from epifork.model.expr import evaluate
 POINTS = 200
 MODELS = {
     "Brusselator": ("x' = 1 - (b + 1)*x + x^2*y; y' = b*x - x^2*y; b = 1; x(0) = 1; y(0) = 1; vary: b = 1 .. 4", {}),
-    "SIRS with three recovered stages": (
+    "SIRS with six recovered stages": (
         """
-        I' = b*(1 - I - R1 - R2 - R3)*I - I
-        R1' = I - 0.1*R1; R2' = 0.1*(R1 - R2); R3' = 0.1*(R2 - R3)
-        b = 1.2; vary: b = 1.2 .. 5
-        I(0) = 1/186; R1(0) = 10/186; R2(0) = 10/186; R3(0) = 10/186
+        I' = b*(1 - I - R1 - R2 - R3 - R4 - R5 - R6)*I - I; R1' = I - R1/10; R2' = (R1 - R2)/10
+        R3' = (R2 - R3)/10; R4' = (R3 - R4)/10; R5' = (R4 - R5)/10; R6' = (R5 - R6)/10
+        b = 1.05; vary: b = 1.02 .. 1.4; r = 10/1281
+        I(0) = r/10; R1(0) = r; R2(0) = r; R3(0) = r; R4(0) = r; R5(0) = r; R6(0) = r
         """,
-        {"I": 0.1},
+        {"I": 0.01} | {f"R{stage}": 0.1 for stage in range(1, 7)},
     ),
 }
 

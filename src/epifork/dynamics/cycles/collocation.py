@@ -10,7 +10,7 @@ import numpy as np
 
 from epifork.dynamics.continuation import Point, Problem, axis, correct
 from epifork.dynamics.cycles.cycle import Cycle
-from epifork.dynamics.cycles.floquet import entry_places, entry_values
+from epifork.dynamics.cycles.floquet import Detail, entry_places, entry_values
 from epifork.dynamics.cycles.flow import Flow
 from epifork.dynamics.cycles.mesh import Mesh, element
 
@@ -44,7 +44,11 @@ class Collocation(Problem[Cycle]):
     reference: Cycle
     labels: np.ndarray
     accuracy: float = ALONG_BRANCHES
-    tolerance = 1e-7  # Newton's last step is applied, and leaves an error near its square
+
+    @property
+    def tolerance(self) -> float:  # type: ignore[override]
+        """Newton's last step is applied, and leaves an error near its square."""
+        return min(3e-6, 300 * self.accuracy)
 
     @classmethod
     def near(cls, guess: Cycle, accuracy: float = ALONG_BRANCHES) -> Collocation:
@@ -78,7 +82,8 @@ class Collocation(Problem[Cycle]):
         ends = np.zeros(len(self.labels))
         np.cumsum(np.exp(self.blocks(u)[:, -1]), out=ends[1:])
         mesh = Mesh(ends / ends[-1], self.reference.mesh.degree)
-        return Cycle(self.reference.flow, mesh, self.profile(u), float(ends[-1]), float(u[-1]))
+        detail = Detail.LEADING if self.accuracy <= IN_RESULTS else Detail.SIGNS
+        return Cycle(self.reference.flow, mesh, self.profile(u), float(ends[-1]), float(u[-1]), detail)
 
     def units(self, u: np.ndarray) -> np.ndarray:
         return self._units(self.cycle(u))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from epifork.dynamics.cycles.floquet import Spectrum, Variation
+from epifork.dynamics.cycles.floquet import Detail, Spectrum, Variation
 from epifork.dynamics.cycles.flow import Flow
 from epifork.dynamics.cycles.mesh import Mesh
 from epifork.dynamics.linear import Coordinates, in_order
@@ -23,7 +23,7 @@ class Cycle:
     y: np.ndarray
     period: float
     value: float
-    thorough: bool = False  # whether even its smallest multipliers are wanted to full accuracy
+    detail: Detail = Detail.SIGNS  # of its multipliers
 
     @property
     def p(self) -> np.ndarray:
@@ -152,7 +152,7 @@ class Cycle:
     def parts(self) -> tuple[Spectrum, ...]:
         """The exponents along the face, and then those of each group of states that can invade it."""
         count = 1 + len(self.flow.face.blocks)
-        return tuple(self.variation(part).spectrum(thorough=self.thorough) for part in range(count))
+        return tuple(self.variation(part).spectrum(self.detail) for part in range(count))
 
     @cached_property
     def stable(self) -> bool | None:
@@ -170,8 +170,8 @@ class Cycle:
 
     def solution(self) -> Solution:
         """One period from `state`, at even times and at the mesh's nodes, so that spikes are drawn well."""
-        if not self.thorough:
-            return replace(self, thorough=True).solution()
+        if self.detail is not Detail.ALL:
+            return replace(self, detail=Detail.ALL).solution()
         s = np.union1d(np.linspace(0, 1, 201), (self.mesh.nodes - self._origin) % 1)
         words = {True: "stable limit cycle", False: "unstable limit cycle"}.get(self.stable)  # type: ignore[arg-type]
         if any(np.isnan(part.exponents[0]) for part in self.parts):

@@ -182,6 +182,8 @@ def _is_homoclinic(points: list[Point[Cycle]], within: float) -> bool:
     that has grown a hundredfold makes up for a parameter that still creeps.
     """
     cycle = points[-1].data
+    if _spread(points[-2:]) > max(within, 1e-5):
+        return False
     recent = list(itertools.takewhile(lambda point: point.data.period > cycle.period / 1.3, reversed(points)))
     if len(recent) == len(points) or points[-len(recent) - 1].data.period > cycle.period:
         return False

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,14 @@ from epifork.dynamics.products import product_exponents
 _LARGEST_ERROR = 1e-2  # in the trivial exponent; beyond it the others are not believed
 _LARGEST_HISTORY = 1200
 _MOST_ENTRIES = 2e7  # in the collocation equations
+
+
+class Detail(Enum):
+    """What is wanted of the exponents: their signs, or to full accuracy those near the axis, or all."""
+
+    SIGNS = 0
+    LEADING = 1
+    ALL = 2
 
 
 class Spectrum(NamedTuple):
@@ -45,10 +54,10 @@ class Variation:
     work: Work
     trivial: Callable[[np.ndarray], np.ndarray] | None = None
 
-    def spectrum(self, *, thorough: bool = False) -> Spectrum:
-        """The exponents less the trivial one. With `thorough`, those far left of zero are accurate too."""
+    def spectrum(self, detail: Detail = Detail.LEADING) -> Spectrum:
+        """The exponents less the trivial one."""
         with np.errstate(all="ignore"):
-            mesh, matrices = self._resolving(thorough=thorough)
+            mesh, matrices = self._resolving(detail)
             if matrices is None:
                 return _UNKNOWN
             try:
@@ -63,14 +72,14 @@ class Variation:
             if not (error < _LARGEST_ERROR and np.isfinite(factors).all()):
                 return _UNKNOWN
             self.work.spent += 4000 + 2 * factors.size
-            exponents = _exponents(factors, self.work, thorough=thorough)
+            exponents = _exponents(factors, self.work, thorough=detail is Detail.ALL)
         if len(self.sources):  # the rest crowd towards a multiplier of 0, and the mesh does not resolve them
             exponents = exponents[: max(1, int((exponents.real > -9).sum()))]
         return Spectrum(exponents, max(4 * error, 1e-9 if self.trivial else 1e-7))
 
     def mode(self, multiplier: float) -> tuple[Mesh, np.ndarray] | None:
         """The solution over one period whose multiplier is nearest to a real one, at the nodes of a mesh."""
-        mesh, matrices = self._resolving(thorough=False)
+        mesh, matrices = self._resolving(Detail.SIGNS)
         if matrices is None:
             return None
         try:
@@ -80,7 +89,7 @@ class Variation:
             return None
         return mesh, (solutions @ vectors[:, abs(values - multiplier).argmin()].real).reshape(len(mesh.nodes), -1)
 
-    def _resolving(self, *, thorough: bool) -> tuple[Mesh, np.ndarray | None]:
+    def _resolving(self, detail: Detail) -> tuple[Mesh, np.ndarray | None]:
         """A mesh on which the solutions are resolved, which the cycle's own need not be, and A at its nodes.
 
         Radau's method damps what it cannot resolve. So a fast decay need only be followed far enough to
@@ -89,16 +98,18 @@ class Variation:
         mesh, matrices = self.mesh, self.coefficients(self.mesh.nodes)
         if not np.isfinite(matrices).all():
             return mesh, None
-        size, reach = matrices.shape[1], 2.0 if thorough else 4.0
+        size, reach = matrices.shape[1], 4.0 if detail is Detail.SIGNS else 1.7
         frozen = matrices.reshape(len(mesh), mesh.degree, size, -1)[:, [mesh.degree // 4, -2]]
         frozen = frozen * mesh.widths[:, None, None, None]
         if abs(frozen).sum(axis=3).max() < reach:
             return mesh, matrices
         rates = np.linalg.eigvals(frozen[..., :size])
+        if abs(rates).max() < reach and not len(self.sources):
+            return mesh, matrices
         leading = rates.real.max(axis=2, keepdims=True)
         lasting = (rates.real > -abs(rates.imag)) | (rates.real == leading)
-        most = min(3000, int(_MOST_ENTRIES / (size * mesh.degree) ** 2))
-        needed = 2 * leading.max(axis=1).clip(min=0).sum() + (700 if thorough else 12)
+        most = min(3000, int(_MOST_ENTRIES / (size * mesh.degree) ** 2) * (4 if _is_sparse(matrices) else 1))
+        needed = 2 * leading.max(axis=1).clip(min=0).sum() + (700 if detail is Detail.ALL else 12)
         decays = np.sort(abs(rates * ~lasting), axis=2).max(axis=1)  # [interval, mode]
         for cap in reach * 1.5 ** np.arange(20):
             if ((np.minimum(decays, cap).sum(axis=0) > needed) | (decays.max(axis=0) <= cap)).all():
@@ -108,7 +119,7 @@ class Variation:
             feedback = frozen[..., size:] @ np.eye(size)[self.sources]
             rates = np.linalg.eigvals(frozen[..., :size] + np.multiply.outer([1, 1j, -1], feedback))
             turning = abs(rates * (rates.real > -abs(rates.imag) - 1)).max(axis=(0, 2, 3))
-            demand = np.maximum(np.minimum(demand, 32 * reach), np.minimum(turning, 4 * reach))
+            demand = np.maximum(np.minimum(demand, 128.0), np.minimum(turning, 16.0))
         parts = np.ceil(demand / reach).clip(1, most + 1).astype(int)
         self.work.spent += len(mesh) * size**3 / 10
         if parts.max() == 1:
@@ -121,13 +132,45 @@ class Variation:
     def _steps(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Without delays: the transfer matrix of each interval, and the trivial solution at its start."""
         size, degree, slopes = matrices.shape[1], mesh.degree, element(mesh.degree).slopes[1:]
+        starts = self.trivial(mesh.edges[:-1]) if self.trivial else None
+        if _is_sparse(matrices):
+            rows, columns, values = self._entries(mesh, matrices)
+            before = columns // (degree * size) < rows // (degree * size)
+            return self._responses(rows, columns, values, before, columns % size).reshape(len(mesh), -1, size)[
+                :, -size:
+            ], starts
         own = slopes[:, None, :, None] * np.eye(size)[:, None, :]
         blocks = np.repeat(own[None, :, :, 1:], len(mesh), axis=0)
         diagonal = np.einsum("kiaib->kiab", blocks)
         diagonal -= (matrices * mesh.node_widths[:, None, None]).reshape(diagonal.shape)
-        self.work.spent += blocks.size * (0.25 + degree * size / 1500)
+        self.work.spent += blocks.size * (0.15 + degree * size / 3000)
         inside = np.linalg.solve(blocks.reshape(len(mesh), degree * size, -1), -own[:, :, 0].reshape(1, -1, size))
-        return inside[:, -size:], self.trivial(mesh.edges[:-1]) if self.trivial else None
+        return inside[:, -size:], starts
+
+    def _entries(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        size, pattern = matrices.shape[1], np.nonzero(matrices.any(axis=0))
+        lagged = [mesh.basis(mesh.nodes - max(delay, 0.0))[:2] for delay in self.delays]
+        rows, columns = entry_places(mesh, size, pattern, self.sources, [nodes for nodes, _ in lagged])
+        scaled = matrices[:, pattern[0], pattern[1]] * mesh.node_widths[:, None]
+        return rows, columns, entry_values(mesh, size, pattern, scaled, [weights for _, weights in lagged])
+
+    def _responses(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, given: np.ndarray, inputs: np.ndarray
+    ) -> np.ndarray:
+        """The solution for each unit input, where the `given` entries multiply `inputs` in place of unknowns."""
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        count, width = rows.max() + 1, inputs[given].max() + 1
+        if count * width > _MOST_ENTRIES:
+            raise np.linalg.LinAlgError("the equations are too large")
+        forcing = np.bincount(rows[given] * width + inputs[given], -values[given], count * width).reshape(-1, width)
+        try:
+            factors = splu(csc_array((values[~given], (rows[~given], columns[~given])), shape=(count, count)), relax=1)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError from error
+        self.work.spent += 6000 + factors.nnz * (1 + width / 50)
+        return factors.solve(forcing)
 
     def _across_history(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """With delays: the one matrix that takes a history to the next, and the trivial solution's history."""
@@ -142,31 +185,16 @@ class Variation:
 
     def _monodromy(self, mesh: Mesh, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
         """The monodromy matrix, the solution from each unit history, and the (node, variable) of each of those."""
-        from scipy.sparse import csc_array
-        from scipy.sparse.linalg import splu
-
-        count, size = matrices.shape[:2]
-        pattern = np.nonzero(matrices.any(axis=0))
-        lagged = [mesh.basis(mesh.nodes - max(delay, 0.0))[:2] for delay in self.delays]
-        rows, columns = entry_places(mesh, size, pattern, self.sources, [nodes for nodes, _ in lagged])
-        scaled = matrices[:, pattern[0], pattern[1]] * mesh.node_widths[:, None]
-        values = entry_values(mesh, size, pattern, scaled, [weights for _, weights in lagged])
+        (count, size), (rows, columns, values) = matrices.shape[:2], self._entries(mesh, matrices)
         past = columns < 0
         earliest = np.full(size, -1)
         np.minimum.at(earliest, columns[past] % size, columns[past] // size)
         held = np.arange(earliest.min() * size, 0)
         held = held[held // size >= earliest[held % size]]
-        if len(held) > _LARGEST_HISTORY or len(held) * count * size > _MOST_ENTRIES:
+        if len(held) > _LARGEST_HISTORY:
             raise np.linalg.LinAlgError("the history is too long")
-        places = rows[past] * len(held) + np.searchsorted(held, columns[past])
-        forcing = np.bincount(places, -values[past], count * size * len(held)).reshape(-1, len(held))
-        try:
-            matrix = csc_array((values[~past], (rows[~past], columns[~past])), shape=(count * size,) * 2)
-            factors = splu(matrix, permc_spec="NATURAL" if size < 8 else "COLAMD")
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError from error
-        solutions, later = factors.solve(forcing), held + count * size
-        self.work.spent += 6000 + factors.nnz * (1 + len(held) / 100)
+        solutions = self._responses(rows, columns, values, past, np.searchsorted(held, columns))
+        later = held + count * size
         still_past = later[later < 0]
         shifts = np.zeros((len(still_past), len(held)))
         shifts[np.arange(len(still_past)), np.searchsorted(held, still_past)] = 1.0
@@ -180,6 +208,10 @@ class Variation:
             coefficients=lambda s: self.coefficients(s) * ratios,
             trivial=trivial and (lambda s: trivial(s) / scale),
         )
+
+
+def _is_sparse(matrices: np.ndarray) -> bool:
+    return matrices.shape[1] > 12 and matrices.any(axis=0).mean() < 0.25
 
 
 def entry_places(

@@ -146,8 +146,8 @@ def _displaced(rest: Cycle, mode: np.ndarray, size: float) -> Point[Cycle] | Non
 def _null_vector(problem: Collocation, u: np.ndarray, border: np.ndarray) -> np.ndarray | None:
     """One step of inverse iteration on the bordered Jacobian, which is all but singular where branches meet."""
     units, right = problem.units(u), np.random.RandomState(0).randn(len(u), 1)
-    try:
-        kernel = problem.solve(problem.evaluate(u)[1], units, border, right)[:, 0]
+    try:  # just beside the point, where the matrix cannot be exactly singular
+        kernel = problem.solve(problem.evaluate(u + 1e-9 * units * right[:, 0])[1], units, border, right)[:, 0]
     except np.linalg.LinAlgError:
         return None
     return kernel / np.linalg.norm(kernel) * units
