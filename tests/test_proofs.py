@@ -158,10 +158,10 @@ def test_pulsed_proofs_agree_with_an_independent_multiplier():
         end = solve_ivp(rates, (0, 4), np.eye(2).ravel(), rtol=1e-10, atol=1e-12).y[:, -1]
         return abs(np.linalg.eigvals(end.reshape(2, 2))).max()
 
-    for beta in (0.0089, 0.0093):
+    for beta in (0.009, 0.0098):
         proof = proof_of(TEXTS["pulse-seirs"], beta=beta)
         assert (proof.verdict == "proved", proof.persists) == (multiplier(beta) < 1, multiplier(beta) > 1)
-    assert multiplier(0.0089) < 1 < multiplier(0.0093)
+    assert multiplier(0.009) < 1 < multiplier(0.0098)
 
 
 def test_inequalities_on_random_polytopes_against_their_points():

@@ -108,9 +108,10 @@ def test_the_three_thresholds_of_the_birth_pulse_model():
     model = epifork.load("birth-pulse-sirs")
     values = random_values(model, 5)
     found = [number for name, number in read(model, values, "thresholds") if name == "sigma"]
-    assert found == pytest.approx([value(text, values) for text in ("log(1 + b)/T", "log((1 + b)/3)/T")])
-    invasion = dict(read(model, model.parameters | {"sigma": 0.085069544}, "disease-free", "r0", "thresholds"))
-    assert invasion[""] == pytest.approx(0, abs=1e-8)
+    assert found[:2] == pytest.approx([value(text, values) for text in ("log(1 + b)/T", "log((1 + b)/3)/T")])
+    assert value(PAPERS["birth-pulse-sirs"]["R0"], values | {"sigma": found[2]}) == pytest.approx(1)
+    own = [entry.value for entry in formulas_of(model).about("thresholds")]
+    assert own == pytest.approx([0.667500533, 0.118194389, 0.085069544], abs=1e-9)
 
 
 @pytest.mark.parametrize(("name", "expected"), [("vertical-sir", -0.472162871), ("discrete-sivs", -0.345269821)])
@@ -159,7 +160,7 @@ def test_every_wrong_formula_is_rejected(name):
             shifted = replace(first, expression=first.expression - 1)
             wrong = replace(finding, formulas=(shifted,))
         with pytest.raises(Rejected):
-            Checker(model, numbers).checked(wrong)
+            pytest.fail(str(Checker(model, numbers).checked(wrong)[0]))
         tried += 1
     assert tried > 10
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from epifork.model.errors import ComputationError, ModelError
 from epifork.model.model import Model
@@ -265,7 +266,7 @@ class _Trial:
             place = self.model.compartments.index(self.data["kept"][row].name)
             parts[0][row, row] -= self.compiled.change(x)[place] / x[place]
         values, pace, product = self.results(**stars), abs(np.linalg.eigvals(sum(parts))).max() or 1.0, np.ones(2)
-        points = np.array([1.3, 0.4]) * min(pace, 1 / max(lengths) if any(lengths) else pace)
+        points = np.array([1.3 * pace, 0.4 * min(pace, 1 / max(lengths) if any(lengths) else pace)])
         for block in self.data["blocks"]:
             rows = np.ix_(block["rows"], block["rows"])
             if "eigenvalue" in block:
@@ -285,16 +286,23 @@ class _Trial:
 
     def check_positivity(self) -> None:
         (x, levels), row, pulse = self.somewhere(), self.data["row"], self.data["pulse"]
+        past = 0.7 * x
+        known = self.known | levels | {f"{name}@": 0.7 * level for name, level in levels.items()} | {"t": MOMENT}
         if pulse is None and not self.model.discrete:
-            x[row] = levels[self.model.compartments[row]] = 0.0
-        expected = (self.compiled.rates(x) if pulse is None else self.compiled.jump(x, pulse))[row]
-        first, *conditions = self.results(**levels, t=MOMENT)
+            x[row] = known[self.model.compartments[row]] = 0.0
+
+        def value(expression: Any) -> float:
+            lags = {lag: sp.Symbol(f"{lag.name}@") for lag in expression.atoms(AppliedUndef)}
+            return value_of(expression.xreplace(lags), known)
+
+        expected = (self.compiled.rates(x, past) if pulse is None else self.compiled.jump(x, pulse))[row]
+        first, *conditions = (value(entry.expression) for entry in self.finding.formulas)
         scale = 1e-3 * (abs(self.compiled.linear(x)[row]) @ x)
         _agree(first, expected, scale)
         self.verdicts[0] = None
         if self.data["sufficient"]:
-            _agree(value_of(self.data["summed"], self.known | levels), expected, scale)
-            if all(value >= 0 for value in conditions) and min(self.known.values(), default=0) >= 0:
+            _agree(value(self.data["summed"]), expected, scale)
+            if all(condition >= 0 for condition in conditions) and min(self.known.values(), default=0) >= 0:
                 _require(expected >= -1e-6 * scale)
                 self.verdicts[0] = True
 

@@ -31,8 +31,11 @@ class Compiled:
         """Where nobody is left, S*I/N has a limit but no value."""
         return x if x.any() else np.where(np.isin(np.arange(self.count), self.infected), 0.0, 1e-100)
 
-    def rates(self, x: np.ndarray) -> np.ndarray:
-        return self.system.field.kernel(self._with_lags(self._off_zero(x)), self.p, MOMENT)[:, 0]
+    def rates(self, x: np.ndarray, past: np.ndarray | None = None) -> np.ndarray:
+        point = self._with_lags(self._off_zero(x))
+        if past is not None:
+            point[self.count :, 0] = past[self.system.lag_sources]
+        return self.system.field.kernel(point, self.p, MOMENT)[:, 0]
 
     def change(self, x: np.ndarray) -> np.ndarray:
         return self.rates(x) - self.model.discrete * x

@@ -82,18 +82,27 @@ def _weights(pieces: Sequence[_Piece]) -> tuple[list[np.ndarray], float]:
     with np.errstate(all="ignore"):
         flows = np.linalg.matrix_power(identity + small + small @ small / 2, 2**20)
         steps = [np.maximum(matrix if jump else flow, 0) for flow, (matrix, jump) in zip(flows, pieces, strict=True)]
-        whole, growth = identity, shifts.sum()
-        for step in steps:
-            whole = (step + 1e-30) @ whole
-            whole, growth = whole / whole.max(), growth + np.log(whole.max())
-        if not np.isfinite(whole).all():
-            raise Undecided("the growth over a period is too large to bound")
-        values, vectors = np.linalg.eig(whole.T)
-        weight, weights = abs(vectors[:, abs(values).argmax()]), []
-        for step in steps[::-1] * 2:  # the first round lets the floor on the weights settle
-            weight = (weight / weight.max() + 1e-14) @ (step + 1e-30)
-            weights.append(weight / weight.max())
-    return weights[: len(steps) - 1 : -1], float(growth + np.log(abs(values).max()))
+        growth = shifts.sum() + _perron([step + 1e-30 for step in steps])[1]
+        # A slight coupling of everything keeps the weights positive where the system is reducible.
+        steps = [step + 1e-4 * min(abs(growth), 1) / len(steps) + 1e-30 for step in steps]
+        weights = [_perron(steps)[0]]
+        for step in steps[::-1]:
+            weights.append(weights[-1] @ step / (weights[-1] @ step).max())
+    if not np.isfinite(weights).all():
+        raise Undecided("the growth over a period is too large to bound")
+    return weights[:0:-1], float(growth)
+
+
+def _perron(steps: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The left Perron vector of a product of positive matrices, and the logarithm of its root, by repeated squaring."""
+    whole, growth = np.eye(len(steps[0])), 0.0
+    for step in steps:
+        whole = step @ whole
+        whole, growth = whole / whole.max(), growth + np.log(whole.max())
+    for squarings in range(1, 41):
+        whole = whole @ whole
+        whole, growth = whole / whole.max(), growth + np.log(whole.max()) / 2**squarings
+    return whole.sum(axis=0), growth
 
 
 def _checked(pieces: Sequence[_Piece], weights: Sequence[np.ndarray], side: int) -> Fraction:

@@ -21,6 +21,7 @@ Constraint = tuple[tuple[str, Fraction], ...]  # sum(weight * variable) >= 0; th
 Polynomial = Mapping[tuple[int, ...], Fraction]  # by the exponent of each variable
 _MOST_GENERATORS = 400
 _MOST_COEFFICIENTS = 300_000
+_MOST_WHEN_RAISED = 2_000
 
 
 def at_most(weights: Mapping[str, Fraction], level: Fraction, side: int = 1) -> Constraint:
@@ -69,6 +70,8 @@ class Region:
         for places, points in self._blocks(names):
             degree = max((sum(powers[place] for place in places) for table in tables for powers, _ in table), default=0)
             degree += extra * (degree > 1)
+            if extra and math.comb(len(points) + degree - 1, degree) > _MOST_WHEN_RAISED:
+                raise Undecided("the inequalities are too large to check")
             expansion = _Expansion(points)
             for number, table in enumerate(tables):
                 tables[number] = new = defaultdict[Any, int](int)
