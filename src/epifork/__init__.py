@@ -16,6 +16,8 @@ if _TYPE_CHECKING:
     from epifork.engine.simulation import simulate
     from epifork.model.files import load
     from epifork.model.parser import parse
+    from epifork.report.plot import plot
+    from epifork.sweeping import sweep
 
 __version__ = "0.1.0"
 __all__ = [

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from epifork.dynamics.attractor import Attractor, attractor
 from epifork.dynamics.exploration import Progress
 from epifork.dynamics.results import Diagram, Solutions
 from epifork.engine.simulation import Simulation, simulate
@@ -20,6 +21,7 @@ from epifork.model.model import Model
 from epifork.model.options import with_ranges
 from epifork.model.shown import Shown
 from epifork.study import SYMBOLIC_SECONDS, Reproduction, Study
+from epifork.sweeping import sweep
 from epifork.symbolic.results import Formulas
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -33,7 +35,7 @@ class Analysis(Shown):
     r0: Reproduction | None
     solutions: Solutions = field(repr=False)
     bifurcations: Diagram = field(repr=False)
-    attractor: Any = field(repr=False)
+    attractor: Attractor | None = field(repr=False)
     formulas: Formulas = field(repr=False)
     warnings: tuple[Notice, ...]
 
@@ -48,6 +50,14 @@ class Analysis(Shown):
             except ComputationError:
                 until /= 3  # show it on its way to diverging
         return None
+
+    @cached_property
+    def sweep(self) -> Any:
+        """An orbit diagram over the range, for a map or a period map whose period doubles there. Else None."""
+        doubles = any(point.type in ("flip", "neimark-sacker") for point in self.bifurcations)
+        if not doubles or len(self.model.ranges) != 1 or self.model.kind in ("ode", "delay"):
+            return None
+        return sweep(self.model, points=400, lyapunov=len(self.model.compartments) <= 10, progress=False)
 
 
 def r0(model: Model) -> Reproduction:
@@ -102,6 +112,9 @@ def _analysis(study: Study) -> Analysis:
     with stage("finding bifurcations"):
         diagram = study.diagram
     notices += [*found.warnings, *diagram.warnings]
+    with stage("following the initial state"):
+        settled, doubts = attractor(study.setting, found)
+        notices += doubts
     if reproduction is not None:
         with stage("measuring sensitivity"):
             reproduction.critical, reproduction.backward, reproduction.peak, reproduction.endemic_indices  # noqa: B018

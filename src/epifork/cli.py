@@ -173,6 +173,41 @@ def simulate(
 
 
 @app.command()
+def sweep(
+    source: Source,
+    output: Annotated[Path, _output(".nc, .csv, .png, .svg or .pdf")],
+    settings: Settings = None,
+    infected: Infected = None,
+    vary: Vary = None,
+    points: Annotated[int | None, typer.Option(metavar="N", help="Values along each range.")] = None,
+    discard: Annotated[float | None, typer.Option(metavar="N", help="Steps, periods or time to let pass.")] = None,
+    keep: Annotated[float | None, typer.Option(metavar="N", help="Steps, periods or time to record.")] = None,
+    lyapunov: Annotated[bool, typer.Option("--lyapunov", help="Also compute Lyapunov exponents.")] = False,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Threads to use. The default is every core.")] = None,
+    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+) -> None:
+    """Long-run behaviour over one or two ranges. After an interruption, the same command goes on."""
+    from epifork.report.sweep_files import SUFFIXES, chunk_folder, sweep_for, sweep_to_file
+    from epifork.sweeping import Sweep
+
+    suffix = check_target(output, (*SUFFIXES, *_FIGURES), source)
+    model = _model(source, settings, infected, vary)
+    _warn(model)
+    job = Sweep(model, None, points, discard, keep, lyapunov)
+    try:
+        if suffix in _FIGURES:
+            with sweep_for(job, output, workers=workers, cluster=cluster) as dataset:
+                _figure(dataset, output)
+        else:
+            sweep_to_file(job, output, workers=workers, cluster=cluster)
+    except KeyboardInterrupt:
+        if chunk_folder(output).exists():
+            _say("Interrupted. Run the same command to go on.")
+        raise
+    _say(f"Wrote {output}")
+
+
+@app.command()
 def check(source: Source, settings: Settings = None, infected: Infected = None, vary: Vary = None) -> None:
     """Each 'claim:' line beside the computed value."""
     from epifork.referee import check

@@ -100,6 +100,8 @@ def _near_misses(points: list[Point[T]], table: np.ndarray) -> set[int]:
         dip = same_side & (slopes[:-1] < 0) & (slopes[1:] >= 0)
         depth = np.maximum(-slopes[:-1] * steps[1:, None], slopes[1:] * steps[:-1, None])
         close = (dip & (size[1:-1] < 2 * depth) & np.isfinite(depth)).any(axis=1)
+    heading = np.array([point.tangent[-1] for point in points])
+    close &= heading[:-2] * heading[2:] >= 0  # a dip where the branch turns is a pitchfork, seen from its side
     return {int(at) + side for at in np.flatnonzero(close) for side in (0, 1) if steps[at + side] > 1e-6}
 
 

@@ -43,6 +43,8 @@ def bifurcation_of(critical: Critical) -> Bifurcation:
     if point.coefficient is not None and not np.isfinite(point.coefficient):
         meaning = "The model is not smooth enough here for a normal form, or the point is resonant."
         return replace(point, coefficient=None, direction=None, l1=None, details={"meaning": meaning})
+    if point.coefficient is not None and abs(point.coefficient) <= point.details["error"]:
+        point = replace(point, coefficient=0.0, l1=point.l1 and 0.0)
     point = replace(point, details={**point.details, "otherwise_stable": bool((_others(critical).real < 0).all())})
     if _neutral_others(critical):
         meaning = "Another mode is critical here too, so this normal form alone does not decide what happens."

@@ -9,7 +9,7 @@ import numpy as np
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
 from epifork.dynamics.setting import Setting
-from epifork.dynamics.site import Site
+from epifork.dynamics.site import Site, profiles
 from epifork.dynamics.steady import Chart
 from epifork.engine.integrator import Integrator, magnitudes
 from epifork.engine.schedule import Events
@@ -200,7 +200,7 @@ def newton(
 def _steps(jacobian: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton steps for a stack of systems, by least squares where singular, and the residual they leave."""
     size = abs(jacobian).max(axis=2)
-    size[size == 0] = 1.0
+    size = np.where(size > 0, size, np.where(residual != 0, abs(residual), 1.0))
     jacobian, residual = jacobian / size[:, :, None], residual / size
     finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
     step = np.full((*residual.shape, 1), np.nan)
@@ -236,7 +236,7 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
     sites = [Site(kind, face, state, p) for state in sorted(x, key=tuple)]
     sites = [replace(site, double=_is_double(chart, site)) for site in sites]
     if setting.nonnegative:
-        sites = [site for site in sites if (site.orbit_points >= -1e-7 * typical).all()]
+        sites = [site for site in sites if stays_nonnegative(site, typical)]
         sites = [replace(site, x=site.x.clip(min=0.0)) if (site.x < 0).any() else site for site in sites]
     loose = [site for site in sites if not is_isolated(site)]
     # Rounding alone makes these: a trace of infection exactly at the threshold, and a tail where all rates underflow.
@@ -254,6 +254,13 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
     if len(sites) > _MOST_SOLUTIONS:
         setting.notices.append(Notice("incomplete", f"There are more than the {len(sites)} solutions listed."))
     return sites
+
+
+def stays_nonnegative(site: Site, typical: np.ndarray) -> bool:
+    """Throughout its period, not only where that starts."""
+    kind = site.smooth_kind
+    states = profiles(kind, [site], 64)[1][:, :, 0] if isinstance(kind, Returns) else site.x
+    return bool((states >= -1e-7 * typical).all())
 
 
 def _is_swamped(chart: Chart, x: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -21,12 +21,15 @@ _AGREEMENT = 0.1
 
 def checked(critical: Critical, point: Bifurcation, onset: Onset, notices: list[Notice]) -> Bifurcation:
     """The point with `agrees` in its details: None where there is nothing to compare."""
-    agrees, measured = None, None
+    agrees, measured, before = None, None, np.nan
     if point.coefficient is not None and point.direction != "degenerate":
         with np.errstate(all="ignore"):
             for measured in filter(np.isfinite, _measurements(critical, point, onset)):
                 if agrees := bool(abs(measured - point.coefficient) <= _AGREEMENT * abs(point.coefficient)):
                     break
+                if abs(measured - before) <= 0.02 * abs(measured):
+                    break  # it has settled, and going closer would only add rounding error
+                before = measured
     if agrees is False:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in point.at.items())
         message = (

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from epifork.dynamics.search import stays_nonnegative
+from epifork.dynamics.site import Site
+from epifork.engine.integrator import magnitudes
+from epifork.epidemic.disease_free import attracting_at
 from epifork.epidemic.sensitivity import scaled
 from epifork.epidemic.threshold import Threshold
 
@@ -54,8 +58,19 @@ def critical_values(threshold: Threshold, names: list[str]) -> dict[str, float |
             owners, low, high = np.array(brackets).T
             root = find_root(growth, (low, high), args=(owners,), tolerances={"xatol": 1e-11}, maxiter=40)
             owners, factors = owners[root.success].astype(int), np.exp(root.x[root.success])
-            confirmed = abs(threshold.values_at(scaled(p, owners, factors)) - 1) < 1e-7
+            confirmed = _confirmed(threshold, scaled(p, owners, factors))
             for row, value in zip(owners[confirmed], (p[owners] * factors)[confirmed], strict=True):
                 if abs(value - p[row]) < abs(found.get(row, np.inf) - p[row]):
                     found[row] = value
     return {name: float(found[row]) if (row := parameters.index(name)) in found else None for name in names}
+
+
+def _confirmed(threshold: Threshold, p: np.ndarray) -> np.ndarray:
+    """Whether R0 is 1 there, at a disease-free solution that is non-negative throughout."""
+    setting, confirmed = threshold.setting, np.zeros(p.shape[1], bool)
+    for group in attracting_at(setting, p, threshold.site):
+        numbers = threshold.numbers(group.kind, group.x, p[:, group.columns])
+        for column, x, number in zip(group.columns, group.x, numbers, strict=True):
+            site = Site(group.kind, group.face, x, p[:, column])
+            confirmed[column] = abs(number - 1) < 1e-7 and stays_nonnegative(site, 1e-3 * magnitudes(setting.initial))
+    return confirmed

@@ -10,6 +10,7 @@ from epifork.report.blocks import Line, Paragraph, equals, number, values
 if TYPE_CHECKING:
     from epifork.analysis import Analysis
     from epifork.dynamics.results import Bifurcation, Solution
+    from epifork.model.model import Model
 
 _EVENTS = {
     "fold": "two solutions meet and vanish",
@@ -22,12 +23,18 @@ _EVENTS = {
 _MOST_EVENTS = 4
 
 
-def noun(analysis_kind: str, solution: Solution | Bifurcation) -> str:
+def described(model: Model, solution: Solution | Bifurcation) -> str:
+    """Such as "endemic equilibrium without I2" or "cycle of period 57.9"."""
     if solution.period is None:
-        return "equilibrium"
-    if analysis_kind == "map":
-        return "fixed point" if solution.period == 1 else f"{solution.period}-cycle"
-    return f"{'cycle' if analysis_kind in ('ode', 'delay') else 'solution'} of period {solution.period:.6g}"
+        noun = "equilibrium"
+    elif model.discrete:
+        noun = "fixed point" if solution.period == 1 else f"{solution.period}-cycle"
+    else:
+        noun = f"{'cycle' if model.kind in ('ode', 'delay') else 'solution'} of period {solution.period:.6g}"
+    kind = getattr(solution, "solution", solution.type)
+    absent = [name for name in model.infected if kind == "endemic" and not solution.state[name]]
+    lacking = f" without {', '.join(absent[:3])}{', ...' * (len(absent) > 3)}" if absent else ""
+    return f"{kind} {noun}{lacking}".removeprefix("other ")
 
 
 def titled(kind: str) -> str:
@@ -48,7 +55,7 @@ def findings(analysis: Analysis) -> Iterator[Paragraph]:
     yield from _elimination(analysis)
     points = sorted(analysis.bifurcations, key=lambda point: point.period or 0)
     for point in sorted(points[:_MOST_EVENTS], key=lambda point: tuple(point.at.values())):
-        yield Paragraph(["At ", *values(point.at), f" {_event(point)}."], "computed")
+        yield Paragraph(["At ", *values(point.at), f" {_event(analysis.model, point)}."], "computed")
     if len(points) > _MOST_EVENTS:
         yield Paragraph([f"Further bifurcation points are listed below: {len(points) - _MOST_EVENTS}."], "computed")
     if analysis.attractor is not None:
@@ -56,8 +63,8 @@ def findings(analysis: Analysis) -> Iterator[Paragraph]:
 
 
 def _stable(analysis: Analysis) -> Iterator[Paragraph]:
-    kind, found = analysis.model.kind, analysis.solutions
-    names = [f"{item.type} {noun(kind, item)}".removeprefix("other ") for item in found if item.stable]
+    found = analysis.solutions
+    names = [described(analysis.model, item) for item in found if item.stable]
     if len(names) == 1:
         yield Paragraph([f"The {names[0]} is the only stable solution found."], "computed")
     elif names:
@@ -87,7 +94,7 @@ def _elimination(analysis: Analysis) -> Iterator[Paragraph]:
         yield Paragraph(["Whether the infection dies out from every state was not proved."], "unknown")
 
 
-def _event(point: Bifurcation) -> str:
+def _event(model: Model, point: Bifurcation) -> str:
     label = f"{point.direction or ''} {titled(point.type)}".strip()
     if point.type not in _EVENTS:
         return f"there is a {label} point"
@@ -97,8 +104,12 @@ def _event(point: Bifurcation) -> str:
         event = f"{'a stable' if stable else 'an unstable'} oscillation is born"
     elif point.type == "fold" and point.details.get("cycle"):
         event = "two cycles meet and vanish"
-    if point.direction in ("forward", "backward"):
-        event = "another infection can invade" if point.solution == "endemic" else "the infection invades"
+    if point.invaders and point.solution == "endemic":
+        event = f"the {described(model, point)} becomes open to invasion by {', '.join(point.invaders[:3])}"
+        if "crossing_speed" in point.details:
+            event += f" as the parameter {'rises' if point.details['crossing_speed'] > 0 else 'falls'}"
+    elif point.direction in ("forward", "backward"):
+        event = "the infection invades"
         if point.details.get("otherwise_stable") is False:
             event += " a solution that is unstable already"
     elif point.invaders and point.solution == "extinct":

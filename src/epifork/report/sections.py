@@ -25,7 +25,7 @@ from epifork.report.blocks import (
     number,
     values,
 )
-from epifork.report.findings import long_run, noun, titled
+from epifork.report.findings import described, long_run, titled
 from epifork.report.typeset import latex_formula, latex_name, latex_of
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def solution_blocks(found: Solutions, full: bool) -> Iterator[Block]:
     if not len(found):
         yield Paragraph(["No steady or periodic solution was found."])
     for solution in found[:most]:
-        label = f"{solution.type} {noun(kind, solution)}".removeprefix("other ")
+        label = described(found.model, solution)
         yield Heading(f"{label[0].upper()}{label[1:]}: {solution.description}")
         moment = {"pulsed": "After the pulse: ", "forced": "At t = 0: "}.get(kind, "State: ")
         if solution.period is None or kind not in ("ode", "delay"):
@@ -151,7 +151,6 @@ def solution_blocks(found: Solutions, full: bool) -> Iterator[Block]:
 
 
 def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
-    kind = diagram.model.kind
     spans = " and ".join(f"{span.name} = {span.low:g} .. {span.high:g}" for span in diagram.ranges)
     if diagram.ranges and not len(diagram):
         yield Paragraph(
@@ -163,7 +162,7 @@ def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
             [
                 values(point.at, 9),
                 [f"{point.direction or ''} {titled(point.type)}".strip()],
-                [f"{point.solution} {noun(kind, point)}".removeprefix("other ")],
+                [described(diagram.model, point)],
                 [] if point.coefficient is None else [number(point.coefficient)],
             ]
             for point in diagram
