@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from epifork.model.errors import Notice
 # Fractions of a range. None is round, since round values are often degenerate. Most curves reach the edges.
 _LINES = (0.5231, 0.0173, 0.9871)
 _SEARCHES = np.array([0.4817, 0.0613, 0.9419])
-_SCAN_STEP = 0.07
+_SCAN_STEP = 0.1
 _LONGEST_REPEAT = 2
 _MOST_CURVES = 60
 _FURTHER_ROUNDS = 2
@@ -170,8 +171,10 @@ class Atlas:
             return reason, None
         foreign = [special for known in self.charted if known.path is not path for special in known.specials]
         others = self.points() + [special for special in foreign if not special.type]
-        if reason == HALVES:
-            others = [special for special in others if special.point.data.site.kind.multiple < last.kind.multiple]
+        shorter = [special for special in others if special.point.data.site.kind.multiple < last.kind.multiple]
+        if reason not in FINISHED and any(_gap(last, special.point) < 0.03 for special in shorter if special.type):
+            reason = HALVES  # the equations are nearly singular there
+        others = shorter if reason == HALVES else others
         nearest = min(others, key=lambda special: _gap(last, special.point), default=None)
         within = 0.1 if reason == HALVES else 1e-3 if reason in FINISHED else 3e-3
         if nearest is None or _gap(last, nearest.point) > within or not (nearest.type or reason in FINISHED):
@@ -220,7 +223,7 @@ class Atlas:
             if known.type not in ("hopf", "neimark-sacker", "flip") or locus.part or locus.chart.kind.multiple > 1:
                 continue
             points = [point for point in points[1 : -1 : 1 + len(points) // 12] if is_quiet(regions, point.u[-2:])]
-            for point in list(filter(sheds_attractor, points))[:3]:
+            for point in islice(filter(sheds_attractor, points), 3):
                 if census.has_stable_rival(point.data.site):
                     message = (
                         f"Beside the {known.type} curve near {self._where(point.data.site)} a stable oscillation "

@@ -73,6 +73,16 @@ class Locus(Problem[Spot]):
     def bounds(self) -> np.ndarray:  # type: ignore[override]
         return self.steady.bounds
 
+    @cached_property
+    def step(self) -> float:
+        """Of the differences in a stencil."""
+        return self.chart.kind.noise**0.4 if self.order == 2 else self.chart.kind.noise**0.5 / 3
+
+    @cached_property
+    def order(self) -> int:
+        """Of those differences. Near a solution of half the period, first-order ones lose the curve's direction."""
+        return 2 - self.chart.kind.multiple % 2
+
     def _own_unknowns(self, exponent: complex) -> list[float]:
         return []
 
@@ -95,7 +105,7 @@ class Locus(Problem[Spot]):
         return np.concatenate([plain[:-2], own, plain[-2:]])
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spot]:
-        stencil = Stencil(self, self._plain(u), self.chart.kind.noise**0.5 / 3)
+        stencil = Stencil(self, self._plain(u), self.step)
         g, spot = stencil.solved(self.exponent)
         return np.append(stencil.residual, g[0].real), np.vstack([stencil.jacobian, stencil.gradient(g.real)]), spot
 
@@ -139,7 +149,7 @@ class Rotating(Locus):
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spot]:
         """Beyond the bounds of k the conditions are continued linearly, for Newton's method may step there."""
-        stencil = Stencil(self, self._plain(u), self.chart.kind.noise**0.5 / 3)
+        stencil = Stencil(self, self._plain(u), self.step)
         k = min(max(u[-3], _NEARLY_REAL * self.usual), self.bounds[0, 1] - _NEARLY_REAL)
         step = 1e-7 * max(k, self.usual) * (-1 if k > self.bounds[0, 1] / 2 else 1)
         g, spot = self._conditions(stencil, k, slice(None))
@@ -196,7 +206,7 @@ class Meeting(Locus):
 
 
 class Stencil:
-    """The model at a point, and one small step from it along each state and parameter.
+    """The model at a point, and small steps from it along each state and parameter.
 
     Derivatives of g are forward differences over these lanes: they steer Newton's method but fix no result.
     """
@@ -205,16 +215,16 @@ class Stencil:
         chart, size, values = locus.chart, locus.size, plain[-2:]
         setting, face = chart.setting, chart.face
         shifts = np.maximum(parameter_units(setting, values), abs(values)) * step
-        shifts = np.where(values + shifts > locus.bounds[-2:, 1], -shifts, shifts)
+        shifts = np.where(values + 2 * shifts > locus.bounds[-2:, 1], -shifts, shifts)
         units = chart.units(plain[:size])
         self.locus, self.steps = locus, np.concatenate([units * step, shifts])
-        lanes = np.vstack([plain, plain + np.diag(self.steps)])
+        lanes = np.vstack([plain, *(plain + np.diag(k * self.steps) for k in range(1, locus.order + 1))])
         self.x, self.p = chart.states(lanes[:, :size]), np.repeat(setting.p[:, None], len(lanes), axis=1)
         self.p[setting.varied] = lanes[:, size:].T
         residual, jacobian, matrices = chart.equations(self.x, self.p)
         self.site = Site(chart.kind, face, self.x[0], self.p[:, 0], matrices[0])
         self.residual = residual[0]
-        self.jacobian = np.hstack([jacobian[0], (residual[-2:] - residual[0]).T / shifts])
+        self.jacobian = np.hstack([jacobian[0], self.gradient(residual.T)[:, -2:]])
         if locus.part:
             self.rows, self.scale, self.weights = np.empty(0, int), locus.balance, np.empty(0)
         else:  # `weights` take the chart's residuals to the block's scaled coordinates
@@ -248,7 +258,8 @@ class Stencil:
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """From values as [..., lane]."""
-        return (values[..., 1:] - values[..., :1]) / self.steps
+        changes, count = values[..., 1:] - values[..., :1], len(self.steps)
+        return (changes if self.locus.order == 1 else 2 * changes[..., :count] - changes[..., count:] / 2) / self.steps
 
 
 def _with_column(matrix: np.ndarray, column: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
 from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, UNBOUNDED, VANISHES, has_halved
 
-LONGEST_STEP = 0.03
+LONGEST_STEP = 0.04
 _NEARLY_HALF = 1e-2  # nearer than this to a solution of half the period, the equations are too close to singular
 _MOST_POINTS = 1000  # each way
 
@@ -89,9 +89,8 @@ def _first_point(locus: Locus, seed: Seed) -> Point[Spot] | None:
         arriving = ~np.isfinite(origin)
         return correct(locus, u, 1.0 * arriving if arriving.any() else u - origin, most=20)
     if isinstance(locus, Rotating):
-        rates = abs(seed.site.parts[seed.part].exponents).min(initial=np.inf, where=True)
         diagonal = abs(seed.site.parts[seed.part].matrices.diagonal(axis1=1, axis2=2)).max()
-        locus = replace(locus, usual=u[-3] or (0.1 if seed.chart.kind.discrete else max(rates, diagonal, 1e-4) ** 2))
+        locus = replace(locus, usual=u[-3] or (0.1 if seed.chart.kind.discrete else max(diagonal, 1e-4) ** 2))
     units = locus.units(u)
     jacobian = locus.evaluate(u)[1] * units
     if not np.isfinite(jacobian).all():

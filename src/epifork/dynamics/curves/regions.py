@@ -100,9 +100,9 @@ class Census:
             known = [pixel for pixel in self.samples if self.cells[pixel] == cell and self.depth[pixel] > 1]
             self.chosen[cell] = self._spread(cell, count, known)
         fresh = [pixel for cell in counts for pixel in self.chosen[cell] if pixel not in self.samples]
-        for first in range(0, len(fresh), 32):
-            batch = fresh[first : first + 32]
-            for pixel, sites in zip(batch, search(self.setting, self._parameters(batch), effort=0.5), strict=True):
+        for first in range(0, len(fresh), 64):
+            batch = fresh[first : first + 64]
+            for pixel, sites in zip(batch, search(self.setting, self._parameters(batch), effort=0.3), strict=True):
                 self.samples[pixel] = _sample_of(self.setting, sites)
         for cell in counts:
             self._share(self.chosen[cell], fresh)
@@ -171,7 +171,7 @@ class Census:
         run({cell: 3 + 24 * len(pixels) // SIDE**2 for cell, pixels in inside.items()}, 1)
         run({cell: 3 for cell in inside if not shown[cell]}, 4)
         mixed = {cell: len(inside[cell]) for cell in inside if len(set(shown[cell].values())) > 1}
-        most = 1024 if self.setting.system.discrete else 96 if self.setting.system.lags else 192
+        most = 1024 if self.setting.system.discrete else 40 if self.setting.system.lags else 192
         run({cell: 4 + most * area // sum(mixed.values()) for cell, area in mixed.items()}, 1)
         for cell, found in shown.items():
             if found:

@@ -209,22 +209,31 @@ def _degeneracies(
             continue  # zero all along, as in a symmetric or conservative system
         for _, i, j in sign_changes(points, lambda point: np.array([test(point)])):
             a, b = points[i], points[j]
-            if not (is_significant(a, measure) or is_significant(b, measure)):
+            if not (is_significant(a, measure) or is_significant(b, measure)) or (name == "fold" and _touches(a, b)):
                 continue
-            # Where a fold curve touches a transcritical or pitchfork curve, `push` vanishes too. That is no cusp.
-            turned = name == "fold" and a.data.push * a.units[-2:] ** 2 @ b.data.push <= 0
             try:
-                point = _zero(a, b, test)
+                found.append(Special(special, _zero(a, b, test)))
             except _Pole:
                 continue
             except Stalled as reason:
-                if not turned:
-                    complain(a, f"its coefficient changes sign, but {reason}")
-                continue
-            here, *around = (np.linalg.norm(each.data.push * a.units[-2:]) for each in (point, a, b))
-            if not turned or here > 1e-3 * max(around):
-                found.append(Special(special, point))
+                complain(a, f"its coefficient changes sign, but {reason}")
     return found
+
+
+def _touches(a: Point[Spot], b: Point[Spot]) -> bool:
+    """Whether a fold curve touches a transcritical or pitchfork curve in this step. Its coefficient changes sign
+    there as it does at a cusp, but `push` passes through zero too."""
+
+    def push(point: Point[Spot]) -> np.ndarray:
+        return point.data.push * a.units[-2:]
+
+    if push(a) @ push(b) > 0:
+        return False
+    try:
+        least = _interpolated_zero(a, b, lambda point: float(push(point) @ (push(a) - push(b))))
+    except (_Pole, Stalled):
+        return True
+    return bool(np.linalg.norm(push(least)) < 1e-3 * np.linalg.norm(push(a) - push(b)))
 
 
 def _zero(a: Point[Spot], b: Point[Spot], test: Test) -> Point[Spot]:
