@@ -85,7 +85,8 @@ MODELS = {
         lh = c*bhv*Iv, lv = c*(bvh*Ih + bvt*Rh)
         infected: Eh, Ih, Rh, Ev, Iv
         Lh = 0.041, psh = 5.5e-5, psv = 0.13, sv = 0.33, sh = 4.3, bhv = 0.022, bvh = 0.24, bvt = 0.024
-        nh = 0.10, nv = 0.083, gh = 0.0035, dh = 1.8e-5, rh = 2.7e-3, m1h = 8.8e-6, m2h = 2.0e-7, m1v = 0.033, m2v = 4.0e-5
+        nh = 0.10, nv = 0.083, gh = 0.0035, dh = 1.8e-5, rh = 2.7e-3
+        m1h = 8.8e-6, m2h = 2.0e-7, m1v = 0.033, m2v = 4.0e-5
         Sh(0) = 600, Eh(0) = 20, Ih(0) = 3, Sv(0) = 2400, Ev(0) = 30, Iv(0) = 5
     """,
     "people and days": """

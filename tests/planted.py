@@ -52,7 +52,10 @@ def _normal_form(kind, point, c, speed, angle):
     if point in ("hopf", "neimark-sacker"):
         square = f"({old('u')}^2 + {old('v')}^2){season}"
         spin = angle if point == "hopf" else angle / PERIOD if kind == "forced" else 0.0
-        a, b = f"({speed.real}*m + {c.real}*{square})", f"({spin} + {speed.imag}*m + {c.imag}*{square})"
+        a, b = (
+            f"({speed.real}*m + {c.real or f'-20*{square}'}*{square})",
+            f"({spin} + {speed.imag}*m + {c.imag}*{square})",
+        )
         rates = [f"{a}*u - {b}*v", f"{a}*v + {b}*u"]
         if kind == "delay":  # k (exp(i f tau) z(t - tau) - z) vanishes on the critical mode
             cos, sin = np.cos(angle * LAG), np.sin(angle * LAG)
@@ -62,6 +65,8 @@ def _normal_form(kind, point, c, speed, angle):
         linear = f"{speed.real}*m" + "*u" * (point != "fold")
         cubic = "*u" * (point in ("pitchfork", "flip"))
         rates = [f"{linear} + {c.real}*u*{old('u')}{cubic}{season}", "-0.6*v"]
+        if not c:  # else a whole line of solutions would stand at the critical value
+            rates[0] += " - 20*u^5"
         if kind == "delay":
             rates[0] += f" + {FEEDBACK}*({old('u')} - u)"
     return [*rates, "-0.9*w"], np.pi if point == "flip" else angle if point == "neimark-sacker" else 0.0

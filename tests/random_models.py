@@ -31,7 +31,10 @@ class Design:
         """Durations are multiplied by `time` and numbers by `people`. `shuffle` seeds new names and a new order."""
         lines = [f"{name} = {value * self.unit(name, time, people)!r}" for name, (value, _, _) in self.values.items()]
         lines += [f"{name}(0) = {value * people!r}" for name, value in self.initial.items()]
-        lines += [f"infected: {', '.join(self.infected[:: -1 if shuffle else 1])}", f"N = {' + '.join(self.initial)}"]
+        lines += [
+            f"infected: {', '.join(self.infected[:: -1 if shuffle else 1])}",
+            "N = " + " + ".join(name for name in self.initial if name != "W"),
+        ]
         for name in self.initial:
             terms = [f" + {rate}" for _, target, rate in self.flows if target == name]
             terms += [f" - {rate}" for source, _, rate in self.flows if source == name]
@@ -71,7 +74,7 @@ def design(kind, seed):
     made.initial = {"S": 0.75, **dict.fromkeys(made.infected, 0.03125), "R": 0.125} | (
         {"V": 0.0625} if vaccinated else {}
     )
-    parameter("mu", between(0.02 * fastest, 0.2 * fastest), -1)
+    parameter("mu", between(0.003 * fastest, 0.2 * fastest), -1)
     made.flows += [(name, None, f"mu*{name}") for name in made.initial]
     births = rng.choice(["constant", "constant", "balanced", "logistic"])
     if births == "constant":
@@ -97,6 +100,14 @@ def design(kind, seed):
 
     lag = f"(t - {parameter('tau', between(0.3, 5), 1)})" if kind == "delay" else ""
     contagious = f"(I{lag} + {parameter('eta', between(0.2, 1))}*A)" if carriers else f"I{lag}"
+    if rng.random() < 0.25:  # a pathogen that also spreads through water, and is counted in the people who shed it
+        made.infected.append("W")
+        made.initial["W"] = 0.0
+        made.flows.append((None, "W", f"{parameter('xi', between(0.1 * fastest, fastest), -1)}*I"))
+        flow("W", None, "zeta")
+        contagious = f"({contagious} + {parameter('rho', between(0.1, 1))}*W)"
+    if latent and rng.random() < 0.4:
+        flow("I", "E", "nu", 0.02, 0.3)
     shape = rng.choice(["mass", "standard", "saturated", "convex", "cautious"])
     beta = made.values["gamma"][0] * between(0.8, 5)
     force = f"{parameter('beta', beta, -1, 0 if shape == 'standard' else -1)}*{contagious}"

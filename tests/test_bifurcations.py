@@ -118,6 +118,19 @@ def test_a_symmetric_pair_of_patches_invades_once():
     check(diagram(text, 0, 3), ("transcritical", 0.8))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rest", ["I -> R: I", "I -> R: I\nR(0) = 0.5", "I -> R: 0.8*I\nI -> D: 0.2*I"])
+def test_with_no_births_there_is_a_threshold_but_no_endemic_branch(rest):
+    found = diagram(f"S -> I: m*S*I\n{rest}\nm = 2\nS(0) = 1.9, I(0) = 0.1\ninfected: I", 0, 3)
+    check(found, ("transcritical", 0.5))
+    assert (found[0].coefficient, [branch.type for branch in found.branches]) == (None, ["disease-free"])
+
+
+def test_an_invasion_is_no_flip_where_all_the_infected_move_on_at_each_step():
+    found = diagram("x[n+1] = m*y*(1 - x)\ny[n+1] = m*x*(1 - y)\nm = 1.3\nx(0) = 0.1\ninfected: x, y", 0.5, 1.5)
+    assert [point.at["m"] for point in found if point.type == "transcritical"] == pytest.approx([1])
+
+
 def test_doubling_is_followed_to_period_eight():
     found = diagram("x[n+1] = m*x*(1 - x)\nm = 2.9\nx(0) = 0.3", 2.8, 3.567)
     check(found, ("flip", 3), ("flip", 1 + math.sqrt(6)), ("flip", 3.544090359552), ("flip", 3.564407266095))
@@ -139,6 +152,11 @@ def test_the_window_of_period_three_opens_in_one_fold():
 def test_a_pulse_period_is_an_ordinary_parameter():
     text = "x' = -x\nevery m: x = 30*x*exp(-x)\nm = 2\nx(0) = 1"
     check(diagram(text, 1, 4), ("flip", math.log(30) - 2), ("transcritical", math.log(30)))
+
+
+def test_the_range_of_a_pulse_period_may_start_at_zero():
+    found = diagram("I' = 2*I*(1 - I) - I\nevery m: I = I/2\nm = 2\nI(0) = 0.1\ninfected: I", 0, 5)
+    check(found, ("transcritical", math.log(2)), warned=True)
 
 
 def test_hopf_points_in_a_delay_from_zero():

@@ -68,9 +68,14 @@ def test_a_weak_resonance_keeps_its_direction():
 
 
 def test_a_second_critical_mode_makes_a_point_degenerate():
-    text = "x' = m*x - y - x^3\ny' = x + m*y\nu' = m*u - 2*v - u^3\nv' = 2*u + m*v\nm = 0.05\nvary: m = -0.1 .. 0.12"
+    text = """
+        x' = (m - x^2 - y^2)*x - y, y' = x + (m - x^2 - y^2)*y
+        u' = (m - u^2 - v^2)*u - 2.3*v, v' = 2.3*u + (m - u^2 - v^2)*v
+        m = -0.05
+        vary: m = -0.1 .. 0.01
+    """
     points = [point for point in epifork.bifurcations(epifork.parse(text)) if point.type == "hopf"]
-    assert sorted(point.frequency for point in points) == pytest.approx([1, 2])
+    assert sorted(point.frequency for point in points) == pytest.approx([1, 2.3])
     assert {point.direction for point in points} == {"degenerate"}
 
 

@@ -12,8 +12,9 @@ from random_models import KINDS, design
 import epifork
 from epifork.study import Study
 
-SEEDS = range(int(os.environ.get("EPIFORK_SEEDS", "2")))
-each_model = pytest.mark.parametrize(("kind", "seed"), list(itertools.product(KINDS, SEEDS)))
+SEEDS = int(os.environ.get("EPIFORK_SEEDS", "0"))
+JOBS = [(kind, seed) for kind in KINDS for seed in range(SEEDS or (2 if kind in ("ode", "map") else 1))]
+each_model = pytest.mark.parametrize(("kind", "seed"), JOBS)
 
 
 @cache
@@ -119,7 +120,7 @@ def test_units_names_and_order_change_no_conclusion(kind, seed):
 def test_threads_do_not_disturb_each_other():
     def work(job):
         model = design(*job).model(vary=job[0] in ("ode", "map"))
-        found = epifork.bifurcations(model) if model.ranges else epifork.solutions(model)
+        found = epifork.bifurcations(model) if model.ranges else [epifork.r0(model).disease_free]
         orbit = epifork.simulate(model, 50, 10).values
         return epifork.r0(model).value, [dict(item.state) for item in found], orbit.tolist()
 

@@ -130,6 +130,7 @@ def test_r0_is_taken_at_a_disease_free_solution_of_two_pulses():
         ("S' = 0.1*S - S*I\nI' = S*I - I\nS(0) = 1\ninfected: I", "no-disease-free-state"),
         ("S[n+1] = 3.9*S*(1 - S) - S*I\nI[n+1] = S*I\nS(0) = 0.3\ninfected: I", "no-disease-free-state"),
         ("S' = -S - 2*S*I/(S + I)\nI' = 2*S*I/(S + I) - I\nS(0) = 1\ninfected: I", "no-disease-free-state"),
+        ("S -> I: 2*S*I\nI -> S: I\ninfected: I", "no-disease-free-state"),
         ("S' = 1 - S - S*I\nI' = S*I + 0.1*I\ninfected: I", "r0-undefined"),
         ("S' = 1 - S - S*I\nI' = S*I\ninfected: I", "r0-undefined"),
         ("S' = 1 - S - S*sqrt(I)\nI' = S*sqrt(I) - I\ninfected: I", "r0-undefined"),

@@ -17,7 +17,13 @@ ALIKE = {
     "map": "S[n+1] = S + B - mu*S - b*S*I\nI[n+1] = I + b*S*I - (g + mu)*I\n" + VALUES,
     "forced": "S' = w*(B - mu*S - b*S*I)\nI' = w*(b*S*I - (g + mu)*I)\nw = 1 + 0.5*cos(t)\n" + VALUES,
 }
-PULSED = "S' = mu*(1 - S) - b*S*I\nI' = b*S*I - g*I\nevery T: S = (1 - p)*S\nmu = 0.2, b = 6, g = 1, T = 2, p = 0.5\ninfected: I"
+PULSED = """
+    S' = mu*(1 - S) - b*S*I
+    I' = b*S*I - g*I
+    every T: S = (1 - p)*S
+    mu = 0.2, b = 6, g = 1, T = 2, p = 0.5
+    infected: I
+"""
 
 
 def r0(text):
@@ -65,6 +71,11 @@ def test_a_parameter_that_does_not_matter_or_is_zero():
     assert [(found.indices[name], found.critical[name]) for name in ("a", "tau", "z")] == [(0, None)] * 3
 
 
+def test_a_seasonal_model_with_no_critical_value():
+    found = r0("I' = 2*(1 + e*cos(t))*I*(1 - I) - I\ne = 0\ninfected: I")
+    assert (found.critical, found.backward) == ({"e": None}, ())
+
+
 def test_there_is_no_index_at_a_kink():
     found = r0("I' = a*I*(1 - I - J) - I\nJ' = b*J*(1 - I - J) - J\na = 2, b = 2\ninfected: I, J")
     assert found.indices == {"a": None, "b": None}
@@ -101,7 +112,8 @@ def test_the_peak_over_the_period():
 def test_sobol_indices_and_quantiles_of_a_product():
     pytest.importorskip("SALib")
     found = r0(
-        "I' = a*b*I*(1 - I)/(1 + c*I) - I\na = 1, b = 1, c = 1\ninfected: I\nuncertain: a = 0 .. 2, b = 1 .. 2, c = 1 .. 2"
+        "I' = a*b*I*(1 - I)/(1 + c*I) - I\na = 1, b = 1, c = 1\ninfected: I\n"
+        "uncertain: a = 0 .. 2, b = 1 .. 2, c = 1 .. 2"
     ).uncertainty
     parts = {"a": 1.5**2 / 3, "b": 1 / 12, "c": 0}  # each variance times the other's squared mean
     joint = 1 / 3 / 12

@@ -27,6 +27,11 @@ def test_none_is_invented_where_the_rate_only_fades(text):
     assert len(solutions(text)) == 0
 
 
+def test_none_is_invented_where_all_rates_are_tiny():
+    text = "S' = k*(1 - S - f)\nI' = k*(f - 7*I)\nR' = k*(6*I - R)\nf = 2*S*I*exp(-I), k = 1e-10\nS(0) = 1\ninfected: I"
+    assert summary(text) == [("disease-free", "True")]
+
+
 def test_lorenzs_three_equilibria():
     found = solutions("x' = 10*(y - x)\ny' = x*(12 - z) - y\nz' = x*y - 8*z/3\nx(0) = 1")
     side = np.sqrt(88 / 3)
@@ -60,6 +65,11 @@ def test_exactly_at_the_threshold_there_is_one_solution_and_no_verdict(text):
     assert summary(text + "\nS(0) = 1, I(0) = 0.1\ninfected: I") == [("disease-free", "None")]
 
 
+def test_reed_and_frosts_epidemic_has_no_endemic_state():
+    text = "S[n+1] = S*exp(-0.02*I)\nI[n+1] = S*(1 - exp(-0.02*I))\nS(0) = 99, I(0) = 1\ninfected: I"
+    assert summary(text) == [("disease-free", "False")]
+
+
 def test_two_strains_alone_and_together():
     text = "I' = 3*I*(1 - I - J) - I + 2*I*J\nJ' = 6*J*(1 - I - J) - J - 2*I*J\nI(0) = 0.1\ninfected: I, J"
     found = sorted((item.state["I"], item.state["J"], item.stable) for item in solutions(text))
@@ -78,6 +88,12 @@ def test_an_extinct_state_with_no_derivative_is_not_called_stable():
     text = "S' = S*(S - 1)*(4 - S) - S*I/(S + I)\nI' = S*I/(S + I) - 3*I\nS(0) = 2, I(0) = 0.1\ninfected: I"
     [extinct] = [item for item in solutions(text) if item.type == "extinct"]
     assert (extinct.stable, extinct.spectrum) == (None, pytest.approx([-4]))
+
+
+def test_hosts_that_return_between_pulses_are_not_extinct():
+    model = epifork.parse("S' = 0.5*(1 - S) - 4*S*I\nI' = 4*S*I - I\nevery 2: S = 0\nS(0) = 1\ninfected: I")
+    r0 = epifork.r0(model)
+    assert (r0.disease_free.type, r0.value) == ("disease-free", pytest.approx(4 / np.e))
 
 
 def test_imported_cases_leave_only_an_endemic_state():

@@ -157,6 +157,13 @@ def test_each_operation_compiles_to_what_python_computes(op):
     assert not np.isfinite(computed[~defined]).any()
 
 
+def test_a_kernel_given_no_lanes_writes_nothing():
+    data = np.ones((3, 4))
+    kernel = Kernel((node("neg", X),), (X,), ())
+    kernel._call(*[data.ctypes.data] * 3, data[2].ctypes.data, 0)
+    assert (data == 1).all()
+
+
 def test_whole_powers_are_multiplied_out():
     exponents, x = np.arange(-18, 19), np.array([[-1.3, 0.7, 2.0]])
     kernel = Kernel(tuple(node("pow", X, number(int(power))) for power in exponents), (X,), ())
