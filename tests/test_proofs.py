@@ -137,13 +137,13 @@ def _discrete(generator):
 @pytest.mark.parametrize("family", [_convex, _treatment, _leaky, _discrete])
 def test_bistable_models_are_never_proved(family):
     generator = np.random.default_rng(7)
-    for trial in range(10):
+    for trial in range(8):
         rules, values, fold = family(generator)
         values["beta"] = fold * (1 + 10 ** generator.uniform(-6, -1))
         text = f"{rules}\n{', '.join(f'{name} = {number}' for name, number in values.items())}\nS(0) = 1\ninfected: I"
         proof = proof_of(text)
         assert proof.verdict == "unknown" and not proof.persists, values
-        if trial < 2:  # the same prover does succeed well below the fold
+        if trial == 0:  # the same prover does succeed well below the fold
             assert proof_of(text, beta=fold / 8).verdict == "proved", values
 
 

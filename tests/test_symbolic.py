@@ -146,6 +146,19 @@ def test_r0_of_textbook_models(name):
     assert len(text) < 3 * len(R0[name]) + 20 or model.pulses
 
 
+@pytest.mark.parametrize(
+    ("rules", "expected"),
+    [
+        ("S[n+1] = S*exp(b - mu*S - beta*I); I[n+1] = S*(1 - exp(-beta*I)) + g*I", "b*beta/(mu*(1 - g))"),
+        ("S' = b*N - f - mu*S; I' = f - (g + mu)*I; R' = g*I - mu*R; N = S + I + R; f = beta*S*I/N", "beta/(g + mu)"),
+        ("S' = -beta*S*I; I' = beta*S*I - g*I; R' = g*I; R(0) = 100", "1000*beta/g"),
+    ],
+)
+def test_r0_with_ricker_growth_balanced_births_and_prior_immunity(rules, expected):
+    model = epifork.parse(f"{rules}\nb = 0.02, mu = 0.02, g = 0.3, beta = 0.6, S(0) = 990, I(0) = 10\ninfected: I")
+    assert next(Work(model).reproduction().findings()).data["plain"].text == expected
+
+
 @pytest.mark.parametrize("name", ["vertical-sir", "birth-pulse-sirs", "delayed-sirs"])
 def test_every_wrong_formula_is_rejected(name):
     model = epifork.load(name)

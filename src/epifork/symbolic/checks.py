@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from epifork.model.errors import ComputationError, ModelError
+from epifork.model.errors import ComputationError
 from epifork.model.model import Model
 from epifork.symbolic.compiled import MOMENT, Compiled
 from epifork.symbolic.convert import value_of
@@ -63,7 +63,7 @@ class Checker:
             try:
                 with np.errstate(all="ignore"):
                     getattr(trial, "check_" + finding.check.replace("-", "_"))()
-            except (_NotHere, ComputationError, ModelError, np.linalg.LinAlgError):
+            except (_NotHere, ComputationError, ArithmeticError, ValueError):  # such as a singular matrix
                 continue
             return own.filled()
         raise Rejected("it could not be checked against a numerical value")

@@ -40,7 +40,7 @@ def eliminate(equations: Sequence[Any], unknowns: Sequence[Any], nonzero: Sequen
     Splits on factors, and eliminates one unknown at a time from an equation that is linear in it, the earlier unknowns
     by preference. Solutions that cannot be reached so are missed.
     """
-    frozen = Frozen()
+    frozen, equations = Frozen(), [_without_exponentials(equation, unknowns) for equation in equations]
     equations, nonzero = list(map(frozen.freeze, equations)), list(map(frozen.freeze, nonzero))
     if any(part.has(*unknowns) for part in frozen.symbols):
         raise NoClosedForm("the equations are not rational in the compartments")
@@ -48,6 +48,22 @@ def eliminate(equations: Sequence[Any], unknowns: Sequence[Any], nonzero: Sequen
     for branch in _eliminate(equations, list(unknowns), nonzero):
         steps = tuple((unknown, frozen.thaw(value)) for unknown, value in branch.steps)
         yield Branch(steps, branch.last, None if branch.polynomial is None else frozen.thaw(branch.polynomial))
+
+
+def _without_exponentials(equation: Any, unknowns: Sequence[Any]) -> Any:
+    """An equation with the same real solutions, in which each factor a exp(x) + b has become x - log(-b/a)."""
+    if not any(wave.has(*unknowns) for wave in equation.atoms(sp.exp)):
+        return equation
+    frozen, result = Frozen(split=False), sp.S.One
+    for factor, power in factors(frozen.freeze(equation))[1].items():
+        waves = [name for part, name in frozen.symbols.items() if part.has(*unknowns) and factor.has(name)]
+        if len(waves) == 1 and isinstance(wave := frozen.thaw(waves[0]), sp.exp) and not factor.has(*unknowns):
+            if not factor.is_Add:
+                continue
+            if len(coefficients(factor, waves[0])) == 2:
+                factor = wave.args[0] - sp.log(roots(factor, waves[0])[0])
+        result *= frozen.thaw(factor) ** power
+    return result
 
 
 def _eliminate(equations: list[Any], unknowns: list[Any], nonzero: list[Any]) -> Iterator[Branch]:

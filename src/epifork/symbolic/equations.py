@@ -138,8 +138,11 @@ class Equations:
             rest = sp.expand(form.xreplace(solved_totals(known + found)))
             pivots = [state for state in (*self.infected, *self.uninfected) if state in states and rest.has(state)]
             if pivots:
+                # Where births only happen to balance deaths, the first equation is the one that depends on it.
+                first = self.totals_depend_on_values and not known and set(pivots) & set(self.uninfected)
+                pivot = next(state for state in pivots if state in self.uninfected) if first else pivots[-1]
                 amount = form.xreplace(start)
-                found.append(Total(form, self._level(form, amount), amount, pivots[-1]))
+                found.append(Total(form, self._level(form, amount), amount, pivot))
         return found
 
     def _level(self, form: Any, amount: Any) -> Any:
@@ -195,10 +198,11 @@ class Equations:
 
     def written_out(self, expression: Any) -> Any:
         """With only parameters and numbers."""
+        expression = expression.xreplace({name: body for body, name in self.abbreviations.items()})
         return expression.xreplace({sp.Symbol(name): amount for name, amount in self.constants.items()})
 
     def settled(self, expression: Any) -> Any:
-        """With each `if` that the values decide replaced by its branch in force."""
+        """With each `if` that the values decide replaced by its branch in force, and 0^(p - 1) by its value."""
 
         def branch(*pieces: Any) -> Any:
             for value, test in pieces:
@@ -209,6 +213,8 @@ class Equations:
                     return value if holds == 1 else sp.Piecewise(*pieces)
             raise NoClosedForm("no branch of an if applies")
 
+        zeros = [item for item in expression.atoms(sp.Pow) if item.base == 0 and value_of(item, self.values) in (0, 1)]
+        expression = expression.xreplace({item: sp.Integer(int(value_of(item, self.values))) for item in zeros})
         return expression.replace(sp.Piecewise, branch) if expression.has(sp.Piecewise) else expression
 
     def tidy(self, expression: Any) -> Any:

@@ -8,13 +8,17 @@ from typing import Any
 import sympy as sp
 
 from epifork.model.expr import ZERO, Expr, substitute, symbol
-from epifork.symbolic.algebra import Frozen, factors, product
+from epifork.symbolic.algebra import Frozen, NoClosedForm, factors, product
 from epifork.symbolic.convert import T, to_sympy
 from epifork.symbolic.equations import Equations, Finding, formula
+
+_MOST_COMPARTMENTS = 24
 
 
 def positivity_findings(equations: Equations) -> Iterator[Finding]:
     """A flow must not point outward where a compartment is empty; a map or a pulse must give no negative value."""
+    if len(equations.states) > _MOST_COMPARTMENTS:
+        raise NoClosedForm(f"there are more than {_MOST_COMPARTMENTS} compartments")
     for row, state in enumerate(equations.states):
         if equations.model.discrete:
             yield _finding(equations, equations.rhs[state], f"{state}[n+1]", f"{state} stays non-negative", row, None)

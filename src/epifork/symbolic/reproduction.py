@@ -162,7 +162,7 @@ class Reproduction:
         label = "Basic reproduction number"
         entry = formula("r0", label, self.name, equations.as_written(shown))
         whole = equations.as_written(self.r0)
-        text = formula("r0", label, self.name, equations.written_out(self.r0))
+        text = formula("r0", label, self.name, equations.written_out(whole))
         yield equations.finding("r0", [entry], self.given, whole=whole, plain=text, state=rest.state, new=self.new)
         if self.matrices:
             order = ", ".join(map(str, equations.infected))

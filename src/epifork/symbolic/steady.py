@@ -21,7 +21,8 @@ _LONG = 30  # past this many names and numbers, a level is given in terms of the
 
 def total_findings(equations: Equations) -> Iterator[Finding]:
     for total in equations.totals:
-        entry = formula("disease-free", "Conserved total", equations.sum_text(total.form), total.level)
+        label = "Conserved total" + " (the formulas hold while the rates balance)" * equations.totals_depend_on_values
+        entry = formula("disease-free", label, equations.sum_text(total.form), total.level)
         yield equations.finding("total", [entry], form=total.form)
 
 

@@ -7,6 +7,7 @@ each a length and a pickled (kind, task, content): "tasks" once, then "result", 
 from __future__ import annotations
 
 import _thread
+import gc
 import os
 import pickle
 import signal
@@ -102,6 +103,7 @@ def _leave_with_parent() -> None:
 
 def main() -> None:
     begun = time.monotonic()
+    gc.set_threshold(100_000)  # SymPy makes many objects and few cycles
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     output, sys.stdout = sys.stdout.buffer, sys.stderr
     model, seconds = pickle.load(sys.stdin.buffer)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any
@@ -199,7 +199,8 @@ class Bounder:
         domain, equations, sign = self.domain, self.equations, "<=" if side > 0 else ">="
         if not self.contracts(rows):
             raise Undecided
-        lines = [domain.line(name, chart.forms[name]) for name in rows if chart.forms[name] != name]
+        sums = {name: chart.forms[name] for name in rows if chart.forms[name] != name}
+        lines = [replace(domain.line(name, form), text=equations.sum_text(form)) for name, form in sums.items()]
         for name, (rate, *jumps) in rows.items():
             lines.append(domain.line(domain.moved(name), equations.neat(rate), sign))
             lines += [

@@ -13,6 +13,7 @@ import sympy as sp
 
 from epifork.model.calculus import derivative
 from epifork.model.expr import ONE, ZERO, Expr, number, substitute, symbol, total
+from epifork.symbolic.algebra import shortest
 from epifork.symbolic.averages import forcing_period, repeats
 from epifork.symbolic.convert import T, formula_text, from_sympy, to_sympy
 from epifork.symbolic.proof.comparison import Bound, Bounder
@@ -45,7 +46,7 @@ class Lyapunov:
         self.suffixes = ["", *(f"@{place}" for place in range(len(self.equations.delays)))]
         self.values = [[sp.Symbol(state.name + suffix) for state in self.infected] for suffix in self.suffixes]
         self.epsilon = self.equations.fresh("epsilon", "eps")
-        self.name = self.equations.fresh("L", "V", "W", key="lyapunov")
+        self.name = self.equations.fresh("L", "H", "Y", key="lyapunov")
 
     def slopes(self, graphs: Any, suffix: str = "") -> Any:
         """The infected equations, linearised where nobody is infected."""
@@ -103,7 +104,7 @@ class Lyapunov:
         right = [
             sp.Add(
                 *(
-                    self.equations.neat(matrix[row, at]) * name
+                    self._term(matrix[row, at], name)
                     for matrix, names in zip(matrices, self.values, strict=True)
                     for at, name in enumerate(names)
                 )
@@ -122,6 +123,9 @@ class Lyapunov:
             lines.append(domain.line(domain.moved(state), side + margin * self.epsilon * everyone, "<="))
         small = f", up to a small {self.epsilon} > 0" * any(line.expression.has(self.epsilon) for line in lines)
         return claims, [Step(f"There the infected grow no faster than at the disease-free state{small}:", tuple(lines))]
+
+    def _term(self, rate: Any, name: Any) -> Any:
+        return shortest(self.equations.tidy(rate * name), self.equations.neat(rate) * name)
 
     def _parts(self) -> list[Expr]:
         """What the weights, the weights of the past, and the rates of decay multiply in -L' - rates y."""
