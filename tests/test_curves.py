@@ -308,3 +308,12 @@ def test_flip_and_extinction_curves_of_birth_pulses():
     for curve in curves:
         sigma, b = curve.points.T
         assert sigma == pytest.approx(np.log((1 + b) / (3 if curve.type == "flip" else 1)) / 2, abs=1e-8)
+
+
+def test_a_degenerate_double_zero_starts_no_second_hopf_curve():
+    text = "u' = 3*u*(1 - u) - u*v - p*(1 - exp(-5*u))\nv' = -v + c*u*v\np = 0.1, c = 3\nu(0) = 0.3, v(0) = 1.5"
+    curves, points, _ = through(text + "\nvary: p = 0 .. 1, c = 1 .. 5", 0, 3.0924)
+    assert types(curves).count("hopf") == 1
+    point = only(points, "bogdanov-takens")  # the predator arrives just where the prey's own fold lies
+    assert (point.direction, point.coefficient) == ("degenerate", 0)
+    assert point.at["p"] == pytest.approx(0.832929322, abs=1e-7)

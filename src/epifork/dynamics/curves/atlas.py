@@ -114,8 +114,9 @@ class Atlas:
             return True
         self.progress(f"following curve {len(self.charted) + 1}")
         path = follow(start)
-        if len(path.points) < 2:
-            return all(end in FINISHED for end in path.ends)
+        extent = max(abs((point.u - start.u) / start.units)[-2:].max() for point in path.points)
+        if extent < (1e-3 if path.ends == [DOUBLE_ROOT] * 2 else 1e-5):
+            return all(end in FINISHED for end in path.ends)  # a single point of the plane is no curve
         name = type_of(path)
 
         def complain(point: Point[Spot], what: str) -> None:

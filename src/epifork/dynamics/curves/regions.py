@@ -100,28 +100,39 @@ class Census:
             known = [pixel for pixel in self.samples if self.cells[pixel] == cell and self.depth[pixel] > 1]
             self.chosen[cell] = self._spread(cell, count, known)
         fresh = [pixel for cell in counts for pixel in self.chosen[cell] if pixel not in self.samples]
-        for first in range(0, len(fresh), 64):
-            batch = fresh[first : first + 64]
-            for pixel, sites in zip(batch, search(self.setting, self._parameters(batch), effort=0.3), strict=True):
-                self.samples[pixel] = _sample_of(self.setting, sites)
-        for cell in counts:
-            self._share(self.chosen[cell], fresh)
+        self._search(fresh, 0.3)
+        # A search can miss a solution. Where a neighbour has more, start from those, and then search harder.
+        for pixel, richer in self._poorer(fresh).items():
+            self._borrow(pixel, richer)
+        self._search(list(self._poorer(fresh))[: 4 if self.costly else 16], 2.0)
 
-    def _share(self, pixels: list[Pixel], fresh: list[Pixel]) -> None:
-        """A search can miss a solution, so continue those of the nearest richer sample in the cell."""
-        for pixel in sorted(set(pixels).intersection(fresh)):
-            sites = list(self.samples[pixel].sites)
-            richer = [other for other in pixels if len(self.samples[other].sites) > len(sites)]
-            if not richer:
-                continue
-            p = self._parameters([pixel])[:, 0]
-            floor = 1e-3 * self.setting.size
-            for start in self.samples[richer[_nearest(np.array([pixel]), richer, 1)[0, 0]]].sites:
-                site = settle(self.setting, start.kind, start.face, start.x, p)
-                same = [other for other in sites if other.face is start.face]
-                if site and all(site.distance(other, floor * ~site.face.logarithmic) > 1e-5 for other in same):
-                    sites.append(site)
-            self.samples[pixel] = _sample_of(self.setting, sites)
+    def _search(self, pixels: list[Pixel], effort: float) -> None:
+        for first in range(0, len(pixels), 64):
+            batch = pixels[first : first + 64]
+            for pixel, sites in zip(batch, search(self.setting, self._parameters(batch), effort=effort), strict=True):
+                self._add(pixel, sites)
+
+    def _add(self, pixel: Pixel, found: list[Site]) -> None:
+        sites = list(self.samples[pixel].sites) if pixel in self.samples else []
+        for site in found:
+            floor = 1e-3 * self.setting.size * ~site.face.logarithmic
+            if all(site.distance(other, floor) > 1e-5 for other in sites if other.face is site.face):
+                sites.append(site)
+        self.samples[pixel] = _sample_of(self.setting, sites)
+
+    def _poorer(self, pixels: list[Pixel]) -> dict[Pixel, list[Pixel]]:
+        """Those of the pixels whose cell has samples with more solutions, each with these samples."""
+        poorer = {}
+        for pixel in pixels:
+            count = len(self.samples[pixel].sites)
+            if richer := [at for at in self.chosen[self.cells[pixel]] if len(self.samples[at].sites) > count]:
+                poorer[pixel] = richer
+        return poorer
+
+    def _borrow(self, pixel: Pixel, richer: list[Pixel]) -> None:
+        p, nearest = self._parameters([pixel])[:, 0], richer[_nearest(np.array([pixel]), richer, 1)[0, 0]]
+        found = (settle(self.setting, site.kind, site.face, site.x, p) for site in self.samples[nearest].sites)
+        self._add(pixel, [site for site in found if site])
 
     def regions(self) -> Regions:
         from scipy import ndimage

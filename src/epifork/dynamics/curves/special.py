@@ -183,7 +183,9 @@ def _stretches(path: Path, breaks: list[Special]) -> Iterator[list[Point[Spot]]]
         for place in sorted({low, *range(int(np.ceil(low)), int(high) + 1), high}) if low < high else ():
             at = int(place)
             try:
-                points.append(path.points[at] if place == at else between(*path.points[at : at + 2], place - at))
+                points.append(
+                    path.points[at] if place == at else between(path.points[at], path.points[at + 1], place - at)
+                )
             except Stalled:
                 continue
         if len(points) > 1:
@@ -271,5 +273,5 @@ def _interpolated_zero(a: Point[Spot], b: Point[Spot], test: Test) -> Point[Spot
     roots = [root.real for root in chebyshev.chebroots(fit[:, 0]) if not root.imag and abs(root) <= 1]
     if len(roots) != 1:
         raise _Pole
-    u = chebyshev.chebval(roots[0], fit[:, 1:])
+    u = np.asarray(chebyshev.chebval(roots[0], fit[:, 1:]))
     return replace(b, u=u, data=b.problem.evaluate(u)[2], previous=None)
