@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import simpson, solve_ivp
 from scipy.optimize import brentq
 
 import epifork
@@ -128,7 +128,7 @@ def test_planted_branch_points_of_cycles(term, kind, direction, levels):
 
 
 def test_planted_delay_longer_than_the_period():
-    """z' = (0.25 + i - |z|^2) z + 0.3 z(t - tau) has the waves w = 1 - 0.3 sin(w tau), |z|^2 = 0.25 + 0.3 cos(w tau)."""
+    """Its cycles are circles of frequency w = 1 - 0.3 sin(w tau) and squared radius 0.25 + 0.3 cos(w tau)."""
     families, notices, _ = followed(
         """g = 0.25 - x^2 - y^2; x' = g*x - y + 0.3*x(t - tau); y' = g*y + x + 0.3*y(t - tau)
         tau = 4; x(0) = 0.5; vary: tau = 3.15 .. 11.6"""
@@ -167,7 +167,7 @@ def test_delayed_sirs_has_the_simulated_cycle(tau, period, low, high):
 
 
 def test_wright_cycles_that_come_within_1e_minus_100_of_a_barrier():
-    """Nussbaum's asymptotic period is exp(a)/a, and log(1 + x) gains nothing over a period, so x has the mean 0."""
+    """For large a the period tends to exp(a)/a, and log(1 + x) gains nothing over a period, so x has the mean 0."""
     families, notices, _ = followed("x' = -a*x(t - 1)*(1 + x); a = 1; x(0) = 0.1; vary: a = 1 .. 7")
     (cycle,) = families.cycles_at(7.0)
     assert cycle.stable and not notices and cycle.y.min() < -230
@@ -177,7 +177,9 @@ def test_wright_cycles_that_come_within_1e_minus_100_of_a_barrier():
 
 def test_infected_keep_their_relative_accuracy_at_1e_minus_30():
     families, notices, _ = followed(
-        "S' = S*(1 - S/K) - S*I/(1 + S); I' = 2*S*I/(1 + S) - I; K = 2; S(0) = 1; I(0) = 1\ninfected: I\nvary: K = 2 .. 70"
+        """S' = S*(1 - S/K) - S*I/(1 + S); I' = 2*S*I/(1 + S) - I; K = 2; S(0) = 1; I(0) = 1
+        infected: I
+        vary: K = 2 .. 70"""
     )
     (solution,) = families.solutions_at(70.0)
 
@@ -186,6 +188,18 @@ def test_infected_keep_their_relative_accuracy_at_1e_minus_30():
 
     assert solution.orbit[:, 1].min() < 1e-30 and solution.stable and not notices
     assert np.log(solution.orbit) == pytest.approx(integrated(field, np.log(solution.orbit[0]), solution.t), abs=1e-8)
+
+
+def test_temporary_immunity_whose_recovered_class_is_a_small_difference():
+    """R is the sum of those who recovered within the last tau, and all but vanishes between outbreaks."""
+    (cycle,) = found_without_a_range(
+        """S' = mu*(1 - S) - 0.6*S*I + back; I' = 0.6*S*I - (0.2 + mu)*I; R' = 0.2*I - back - mu*R
+        back = 0.2*exp(-mu*tau)*I(t - tau); mu = 1/25000; tau = 40; S(0) = 0.9; I(0) = 0.1
+        infected: I"""
+    )
+    ages = np.linspace(0, 40, 4001)
+    recovered = simpson(0.2 * np.exp(-ages / 25000) * cycle.states_at(-ages / cycle.period)[:, 1], x=ages)
+    assert cycle.states_at(np.zeros(1))[0, 2] == pytest.approx(recovered, abs=1e-7)
 
 
 def test_a_conserved_total_that_is_itself_the_parameter():

@@ -86,7 +86,15 @@ class Collocation(Problem[Cycle]):
         return Cycle(self.reference.flow, mesh, self.profile(u), float(ends[-1]), float(u[-1]), detail)
 
     def units(self, u: np.ndarray) -> np.ndarray:
-        return self._units(self.cycle(u))
+        if self.reference.size < 0.2:
+            return self._units(self.cycle(u))
+        units = self._reference_units.copy()  # those of a large cycle change little before the reference does
+        units[-1] = self.reference.flow.parameter_unit(u[-1]) / 2
+        return units
+
+    @cached_property
+    def _reference_units(self) -> np.ndarray:
+        return self._units(self.reference)
 
     def _units(self, cycle: Cycle) -> np.ndarray:
         """Units shrink with the cycle's `size`, so that no step jumps through a Hopf point or a flip."""
@@ -121,7 +129,7 @@ class Collocation(Problem[Cycle]):
             self.packed(velocity * (1 - shares), -1 / mesh.widths, 0),
         )
         slides = np.hstack([self.blocks(before), self.blocks(after)[mesh.following]])
-        normals = slides / self._pairs(self._units(known)) ** 2
+        normals = slides / self._pairs(self._reference_units) ** 2
         return slides, normals / abs(normals * self._pairs(self._columns)).max(axis=1, keepdims=True)
 
     def _pairs(self, u: np.ndarray) -> np.ndarray:
@@ -233,13 +241,8 @@ class Collocation(Problem[Cycle]):
         """The point on a new mesh, if the cycle has outgrown the old, or else with itself as the reference."""
         point = exact(point)
         cycle, errors = point.data, point.data.errors / self.accuracy
-        half = len(cycle.mesh) // 2
-        uneven = (
-            len(cycle.mesh) % 2
-            or np.ptp(cycle.mesh.widths[:half] / cycle.mesh.widths[half:]) * cycle.amplitude > 5 * cycle.size
-        )
         wasteful = 2 * cycle.mesh.demand(errors * _MARGIN).sum() + 2 < len(cycle.mesh)
-        if errors.max() > 1 or wasteful or (uneven and cycle.size < 0.1 * cycle.amplitude):
+        if errors.max() > 1 or wasteful or _is_lopsided(cycle):
             on_bound = (abs(cycle.value - self.bounds) < 1e-12 * point.units[-1]).any()
             return remeshed(point, self.accuracy, hold=bool(on_bound)) or point
         if np.linalg.norm((point.u - self._origin) / point.units) > 0.2:
@@ -277,6 +280,14 @@ def _layout(
 @lru_cache(maxsize=4)
 def _fixed_layout(flow: Flow, intervals: int, degree: int) -> tuple[np.ndarray, Any]:
     return _layout(flow, Mesh.uniform(intervals, degree), [], None)
+
+
+def _is_lopsided(cycle: Cycle) -> bool:
+    """Whether the two halves of the cycle are nearly alike, and those of its mesh much less so."""
+    if cycle.size >= 0.1 * cycle.amplitude:
+        return False
+    half, widths = len(cycle.mesh) // 2, cycle.mesh.widths
+    return bool(len(widths) % 2 or np.ptp(widths[:half] / widths[half:]) * cycle.amplitude > 5 * cycle.size)
 
 
 def most_intervals(cycle: Cycle) -> int:

@@ -66,7 +66,7 @@ def passages(family: Family, notices: list[Notice], most_work: float) -> list[Pa
             try:
                 if points[0].data.flow.work.spent > most_work:
                     raise Stalled("locating it needs more work than is allowed")
-                at, passage = _located(points[i : j + 1], part, k)
+                steps, passage = _located(points[i : j + 1], part, k)
             except Stalled as reason:
                 where = " and ".join(
                     f"{name} = {points[at].data.value:.6g} (period {points[at].data.period:.4g})" for at in (i, j)
@@ -78,9 +78,9 @@ def passages(family: Family, notices: list[Notice], most_work: float) -> list[Pa
                 paired.add((k + 1, i))
             if not any(passage.is_same(other) for other in found):
                 found.append(passage)
-                fresh += [(i + at, passage.point)] * bool(part or passage.type != "transcritical")
-        for at, point in sorted(fresh, key=lambda pair: -pair[0]):
-            points.insert(int(at) + 1, point)
+                fresh += [(i + steps, passage.point)] * bool(part or passage.type != "transcritical")
+        for place, point in sorted(fresh, key=lambda pair: -pair[0]):
+            points.insert(int(place) + 1, point)
     if unknown := _undecided(family):
         where = f"{name} = {min(unknown):.6g} .. {max(unknown):.6g}"
         notices.append(

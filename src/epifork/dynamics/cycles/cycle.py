@@ -94,6 +94,22 @@ class Cycle:
         return self._extremes[1]
 
     @cached_property
+    def lowest(self) -> float:
+        """The most negative state, relative to its size. Logarithmic ones and those resting at 0 do not count."""
+        flow = self.flow
+        free = np.maximum(self.high, -self.low) > 1e-12 * flow.typical
+        free[flow.face.inner.rows[flow.logs & (self.low[flow.face.inner.rows] >= 0)]] = False
+        return float((self.low / np.maximum(self.high, flow.typical))[free].min(initial=1.0))
+
+    @property
+    def is_negative(self) -> bool:
+        """Whether it leaves the allowed region by more than its error can explain."""
+        return self.flow.setting.nonnegative and self.lowest < -1e-4
+
+    def _shown(self, x: np.ndarray) -> np.ndarray:
+        return x.clip(min=0.0) if self.flow.setting.nonnegative and not self.is_negative else x
+
+    @cached_property
     def _origin(self) -> float:
         low, high, when = self._extremes
         swings = (high - low) / np.maximum(np.maximum(high, -low), self.flow.typical)
@@ -103,7 +119,7 @@ class Cycle:
     @cached_property
     def state(self) -> np.ndarray:
         """The state at the peak of the first invader that oscillates, or else of the first state that does."""
-        return self.states_at(np.array([self._origin]))[0]
+        return self._shown(self.states_at(np.array([self._origin]))[0])
 
     @property
     def label(self) -> str:
@@ -184,7 +200,7 @@ class Cycle:
             spectrum=self.multipliers,
             description=words or "limit cycle, undecided (the linearisation cannot decide)",
             t=s * self.period,
-            orbit=self.states_at(s + self._origin),
+            orbit=self._shown(self.states_at(s + self._origin)),
         )
 
 

@@ -75,6 +75,7 @@ class CycleFamilies:
         found = sorted(self._passages, key=lambda pair: pair[0].point.data.value)
         return tuple(self._bifurcation(*pair) for pair in found)
 
+    @np.errstate(all="ignore")
     def cycles_at(self, value: float) -> list[Cycle]:
         """The cycles of all branches at one value of the parameter, each once, to full accuracy."""
         found: list[Cycle] = []
@@ -93,6 +94,7 @@ class CycleFamilies:
         start = self._start(critical) if critical in self._hopfs else None
         return start[1] if start else None
 
+    @np.errstate(all="ignore")
     def _start(self, critical: Critical) -> tuple[Point[Cycle], Onset] | None:
         if critical not in self._starts and self._work.spent < 2 * self._most_work:
             q = critical.eigenvectors()[0][critical.site.face.inner.rows]

@@ -68,7 +68,9 @@ class Family:
         shift = 1e-4 * point.units[-1]
         if self.ends[end] != MERGES:  # the parameter moves as the square of the size
             before = self.points[-2 if end else 1].data
-            shift = 0.01 * shift + 2 * abs((cycle.value - before.value) / (1 - (before.size / cycle.size) ** 2))
+            shift = 0.01 * shift + 2 * abs(
+                (cycle.value - before.value) / max((before.size / cycle.size) ** 2 - 1, 1e-3)
+            )
         present, size = rest.flow.face.present, np.maximum(np.maximum(cycle.high, -cycle.low), cycle.flow.typical)
         gap = np.maximum(abs(cycle.low - rest.low), abs(cycle.high - rest.high)) / size
         return bool(abs(cycle.value - rest.value) < shift and gap[present].max() < 0.1)
@@ -137,8 +139,11 @@ def _one_way(start: Point[Cycle], limit: float, longest: float) -> tuple[list[Po
             cycle = point.data
             if points and cycle.errors.max() > 1e-3:
                 return points, _failure(points, TOO_SHARP)
-            if points and flow.setting.nonnegative and _lowest(point) < -1e-6:
-                edge = [locate(points[-1], point, _lowest, 1e-7)] if _lowest(points[-1]) > 0 else []
+            if points and cycle.is_negative:
+                while len(points) > 1 and points[-1].data.lowest < -1e-6:
+                    point = points.pop()
+                inside = points[-1].data.lowest > 1e-6
+                edge = [locate(points[-1], point, lambda each: each.data.lowest, 1e-7)] if inside else []
                 return points + edge, NEGATIVE
             if len(points) > 4 and _passes(points[-1], point, start.data):
                 return [*points, points[0]], LOOP
@@ -146,7 +151,7 @@ def _one_way(start: Point[Cycle], limit: float, longest: float) -> tuple[list[Po
             largest = max(largest, cycle.size)
             if cycle.size < min(3e-3, 0.05 * largest):
                 return points, HALVES if cycle.size < 0.3 * cycle.amplitude else HOPF
-            if len(points) > 1 and _vanishing(point).any():
+            if len(points) > 1 and flow.face.logarithmic.any() and _vanishing(point).any():
                 return points, MERGES
             if _is_homoclinic(points, 1e-7):
                 return points, HOMOCLINIC
@@ -201,7 +206,7 @@ def _vanishing(point: Point[Cycle], within: float = 1e-5) -> np.ndarray:
     """Which unknowns are on their way to zero over the whole cycle, while nothing else moves any more."""
     cycle = point.data
     moves = problem_of(point).profile(point.tangent)
-    rates = moves.max(axis=0) * cycle.flow.face.logarithmic[cycle.flow.face.inner.rows]
+    rates = moves.max(axis=0) * (cycle.flow.logs & cycle.flow.face.logarithmic[cycle.flow.face.inner.rows])
     falling = rates < 0.05 * min(rates.min(), 0.0)
     if not falling.any():
         return falling
@@ -222,14 +227,6 @@ def parent(family: Family, end: int) -> Cycle | None:
     if face is None or face is flow.face:
         return None
     return cycle.within(Flow.around(flow.setting, face, cycle.state, flow.p, flow.typical, flow.work))
-
-
-def _lowest(point: Point[Cycle]) -> float:
-    """The most negative state over the cycle, relative to its size. States resting at 0 do not count."""
-    cycle, flow = point.data, point.data.flow
-    free = flow.face.present & (np.maximum(cycle.high, -cycle.low) > 1e-12 * flow.typical)
-    free[flow.face.inner.rows[flow.face.logarithmic[flow.face.inner.rows]]] = False
-    return float((cycle.low / np.maximum(cycle.high, flow.typical))[free].min(initial=1.0))
 
 
 def _at_value(a: Point[Cycle], b: Point[Cycle], value: float) -> Cycle:
@@ -254,5 +251,5 @@ def _toward(cap: Origin, point: Point[Cycle], value: float) -> Cycle:
     linear = problem_of(point).cycle(point.u + point.tangent * ((value - cycle.value) / point.tangent[-1]))
     if cap.type in ("hopf", "flip"):
         return replace(linear, y=linear.y - linear.odd + 2 * np.sqrt(ratio) / (1 + ratio) * linear.odd)
-    arriving = ~cap.cycle.flow.face.present[cycle.flow.face.inner.rows]
+    arriving = cycle.flow.logs & ~cap.cycle.flow.face.present[cycle.flow.face.inner.rows]
     return replace(linear, y=np.where(arriving, cycle.y + np.log(ratio), linear.y))

@@ -55,7 +55,11 @@ class Variation:
     trivial: Callable[[np.ndarray], np.ndarray] | None = None
 
     def spectrum(self, detail: Detail = Detail.LEADING) -> Spectrum:
-        """The exponents less the trivial one."""
+        """The exponents less the trivial one. Where full accuracy needs too fine a mesh, a coarser one is used."""
+        found = self._spectrum(detail)
+        return self._spectrum(Detail.SIGNS) if found is _UNKNOWN and detail is not Detail.SIGNS else found
+
+    def _spectrum(self, detail: Detail) -> Spectrum:
         with np.errstate(all="ignore"):
             mesh, matrices = self._resolving(detail)
             if matrices is None:
@@ -119,7 +123,7 @@ class Variation:
             feedback = frozen[..., size:] @ np.eye(size)[self.sources]
             rates = np.linalg.eigvals(frozen[..., :size] + np.multiply.outer([1, 1j, -1], feedback))
             turning = abs(rates * (rates.real > -abs(rates.imag) - 1)).max(axis=(0, 2, 3))
-            demand = np.maximum(np.minimum(demand, 128.0), np.minimum(turning, 16.0))
+            demand = np.maximum(np.minimum(demand, 32 * reach), np.minimum(turning, 4 * reach))
         parts = np.ceil(demand / reach).clip(1, most + 1).astype(int)
         self.work.spent += len(mesh) * size**3 / 10
         if parts.max() == 1:

@@ -60,10 +60,9 @@ class Flow:
     ) -> Flow:
         """The flow for cycles that pass near the state x."""
         system = _on_face(setting, face)
+        positive = face.logarithmic & ~_may_turn_negative(system, face, np.maximum(abs(x), typical), p)
         barriers = tuple(
-            Barrier(0.0, 1, system.states[row])
-            if face.logarithmic[row]
-            else _barrier(system, row, x[row], typical[row])
+            Barrier(0.0, 1, system.states[row]) if positive[row] else _barrier(system, row, x[row], typical[row])
             for row in face.inner.rows
         )
         return cls(setting, face, barriers, p, typical, work)
@@ -197,6 +196,22 @@ class Flow:
 def _on_face(setting: Setting, face: Face) -> System:
     absent = tuple(map(int, np.flatnonzero(~face.present)))
     return setting.system.restricted(absent) if absent else setting.system
+
+
+def _may_turn_negative(system: System, face: Face, size: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Which states can fall while at zero, as one with a delayed outflow can.
+
+    Such a state is small only as a difference of large terms, so it has no relative accuracy for a logarithm to keep.
+    """
+    rows, samples = np.flatnonzero(face.logarithmic), 8
+    falls = np.zeros(len(size), bool)
+    if rows.size:
+        sizes = np.append(size, size[system.lag_sources])
+        x = sizes[:, None, None] * 10 ** np.random.RandomState(0).uniform(-2, 0, (len(sizes), len(rows), samples))
+        x[rows, np.arange(len(rows))] = 0.0
+        rates = system.field.kernel(x.reshape(len(x), -1), p).reshape(len(size), len(rows), samples)
+        falls[rows] = (rates[rows, np.arange(len(rows))] < 0).any(axis=1)
+    return falls
 
 
 def _barrier(system: System, row: int, x: float, typical: float) -> Barrier | None:

@@ -44,10 +44,10 @@ def own_cycles(setting: Setting, sites: Sequence[Site]) -> list[Cycle]:
 
 
 def distinct(cycles: Iterable[Cycle | None]) -> list[Cycle]:
-    """Each of some cycles at the same parameter values once, those on smaller faces first."""
+    """Each allowed cycle once, of some at the same parameter values, those on smaller faces first."""
     kept: list[Cycle] = []
     for cycle in cycles:
-        if cycle and not any(cycle.is_same(other, 1e-6) for other in kept):
+        if cycle and not cycle.is_negative and not any(cycle.is_same(other, 1e-6) for other in kept):
             kept.append(cycle)
     return sorted(kept, key=lambda cycle: (cycle.flow.face.present.sum(), cycle.period))
 

@@ -99,9 +99,10 @@ def from_flip(origin: Origin) -> tuple[Point[Cycle], int] | None:
             break
         if point and (nearer := _displaced(rest, mode, size / 2)):
             far, near = ((each.data.value - rest.value) / point.units[-1] for each in (point, nearer))
-            if 3.5 < far / near < 4.6 and abs(near) < 1e-4:
+            ratio = far / (near or np.inf)
+            if 3.5 < ratio < 4.6 and abs(near) < 1e-4:
                 return nearer, 2
-            found = (nearer, 4) if far / near > 10 else found
+            found = (nearer, 4) if ratio > 10 else found
     return found
 
 
@@ -126,12 +127,13 @@ def from_invasion(cycle: Cycle, part: int) -> Point[Cycle] | None:
     flow, base = Flow.around(old.setting, face, cycle.state, old.p, old.typical, old.work), cycle.on(mode[0])
     shape = abs(mode[1]) / abs(mode[1] / old.typical[block.rows]).max()
     arriving = ~old.face.present[face.inner.rows]
+    held = arriving & flow.logs if (arriving & flow.logs).any() else arriving
     for size in (1e-4, 1e-6, 1e-2):
         x = base.states_at(base.mesh.nodes)
         x[:, face.present & ~old.face.present] = size**2 * old.typical[face.present & ~old.face.present]
         x[:, block.rows] = size * shape
         y = np.where(arriving, flow.unknowns(x), base.within(flow).y)
-        point = solved_near(Cycle(flow, base.mesh, y, cycle.period, cycle.value), across=1.0 * arriving)
+        point = solved_near(Cycle(flow, base.mesh, y, cycle.period, cycle.value), across=1.0 * held)
         if point and abs(point.data.value - cycle.value) < 1e-3 * point.units[-1]:
             return point
     return None
