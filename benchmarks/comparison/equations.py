@@ -164,8 +164,11 @@ class Face:
     def flow(self, y, a, start, stop):
         """The state at `stop`, and both fundamental matrices."""
         z = np.concatenate([y, np.eye(len(y)).ravel(), np.eye(len(self.absent)).ravel()])
-        end = integrate(self._variational, z, [start, stop], a, (stop - start) / 40)[-1] if stop > start else z
-        return self._split(end)
+        floor = np.full(len(z), 1e-11)
+        floor[len(y) * (len(y) + 1) :: len(self.absent) + 1] = 1e-30  # an invader may fall far before it grows
+        if stop > start:
+            z = integrate(self._variational, z, [start, stop], a, hmax=(stop - start) / 40, rtol=1e-11, atol=floor)[-1]
+        return self._split(z)
 
     def steps(self, a):
         """The maps that make up one period, in order."""
@@ -188,16 +191,14 @@ class Face:
         return [np.flatnonzero([other is face for other in reach]) for face in dict.fromkeys(reach)]
 
 
-def integrate(function, start, times, a, longest=0.0, tolerance=1e-11):
+def integrate(function, start, times, a, **options):
+    def rates(z, t):
+        return function(z.tolist(), t, float(a))
+
     with warnings.catch_warnings(action="ignore"):
-        states, report = odeint(
-            lambda z, t: function(z.tolist(), t, float(a)),
-            start,
-            times,
-            **{"rtol": tolerance, "atol": tolerance, "hmax": longest, "mxstep": 20_000, "full_output": True},
-        )
+        states, report = odeint(rates, start, times, mxstep=20_000, full_output=True, **options)
     if "successful" not in report["message"]:
-        raise ValueError(report["message"])
+        raise ArithmeticError(report["message"])
     return states
 
 

@@ -34,6 +34,8 @@ def settle(orbit, most=40):
         for _ in range(most):
             step = np.linalg.solve(orbit.evaluated[1], -orbit.evaluated[0])
             size = abs(step).max(initial=0.0)
+            if orbit.evaluated[4][0].max(initial=0) > np.log(1e6 * orbit.face.equations.size):
+                break  # out here a constant inflow is lost in rounding
             if size < 1e-7:
                 orbit = replace(orbit, u=orbit.u + step)
                 return orbit if (orbit.states >= 0).all() and abs(orbit.evaluated[0]).max(initial=0) < 1e-6 else None
@@ -196,7 +198,11 @@ class Reference:
         emerging = None if known else self._describe(event, part, z, speed)
         if not known and (emerging or not part):  # an invasion counts only if a non-negative branch leaves it
             self.events.append(event)
-        if emerging and 0 <= emerging[0].repeats <= LONGEST_REPEAT.get(self.equations.kind, 0):
+        if (
+            emerging
+            and emerging[1] is not None
+            and 0 <= emerging[0].repeats <= LONGEST_REPEAT.get(self.equations.kind, 0)
+        ):
             self.follow(*emerging)
         if share > 1e-3:
             self._detect(first, before, part, depth + 1)
@@ -204,7 +210,7 @@ class Reference:
             self._detect(after, second, part, depth + 1)
 
     def _describe(self, event, part, z, speed):
-        """Reads the direction and the coefficient off the branch that emerges, and returns a point and tangent of it."""
+        """Reads the direction and the coefficient off the emerging branch. Returns a point and a tangent of it."""
         orbit = event.orbit
         if event.type == "neimark-sacker" or (event.type == "hopf" and self.equations.kind == "delay"):
             event.direction = simulated_direction(orbit, z)
@@ -212,7 +218,7 @@ class Reference:
             values, vectors = np.linalg.eig(orbit.evaluated[2][0])
             normal = np.append(vectors[:, abs(values + 1).argmin()].real, 0.0)
             doubled = self.correct(
-                replace(orbit, repeats=2 * orbit.repeats), self.vector(orbit) + 3e-3 * normal, normal, 20
+                replace(orbit, repeats=2 * orbit.repeats), self.vector(orbit) + 0.02 * normal, normal, 20
             )
             if doubled:
                 amplitude = np.linalg.norm(doubled.states[0] - doubled.states[orbit.repeats]) / 2
@@ -221,6 +227,9 @@ class Reference:
                 return doubled, normal
         if part and (emerging := self.invaded(orbit, part)):
             invaded, normal = emerging
+            if abs(invaded.a - orbit.a) < 1e-9 * abs(orbit.a):  # a line of solutions at this one value
+                event.direction = "degenerate"
+                return invaded, None
             if orbit.repeats >= 0 and (host := settle(replace(orbit, a=invaded.a))):
                 amplitude = np.linalg.norm(invaded.states[0] - host.states[0])
                 event.coefficient = -speed * (invaded.a - orbit.a) / amplitude
@@ -263,14 +272,18 @@ def name_of(exponent, repeats):
     return "transcritical" if angle < 1e-6 else "flip" if angle > np.pi - 1e-6 else "neimark-sacker"
 
 
+def value_of(formula, values):
+    names = {name.replace("lambda", "lam"): value for name, value in values.items()}
+    return float(sympy.parse_expr(formula.replace("lambda", "lam").replace("^", "**"), names))
+
+
 def reproduction_number(reference):
     """The closed form in by_hand.toml, or the number by which the transmission parameters listed there must be
     divided to put the attracting disease-free solution on the edge of invasion."""
     equations = reference.equations
     model, sheet = equations.model, equations.sheet
     if "r0" in sheet:
-        values = {name.replace("lambda", "lam"): value for name, value in model.parameters.items()}
-        return float(sympy.parse_expr(sheet["r0"], values))
+        return value_of(sheet["r0"], model.parameters)
     if "transmission" not in sheet:
         return None
     free = [orbit for orbit in reference.solutions if not orbit.face.present[equations.infected].any()]

@@ -1,10 +1,12 @@
 """What plain simulation says: JiTCDDE for delays, LSODA for flows, and iteration for maps."""
 
+import contextlib
+import tempfile
 import warnings
 from dataclasses import replace
 
 import numpy as np
-from equations import FAILURES, A, integrate
+from equations import A, integrate
 
 _SAMPLES = 64  # in one turn
 
@@ -13,7 +15,7 @@ def _simulate(orbit, start, times):
     """The logarithms at the given times, from a constant history."""
     face = orbit.face
     if face.equations.kind == "ode":
-        return integrate(face.field, start, times, orbit.a, tolerance=1e-9)
+        return integrate(face.field, start, times, orbit.a, rtol=1e-9, atol=1e-9)
     from jitcdde import jitcdde
     from jitcdde.sympy_symbols import t, y
 
@@ -24,7 +26,8 @@ def _simulate(orbit, start, times):
         for k, log in enumerate(logs)
     }
     rates = [rate.subs(A, orbit.a).xreplace(names) for rate in face.rates]
-    with warnings.catch_warnings(action="ignore"):
+    # JiTCDDE compiles through setuptools, which would read any pyproject.toml in the working folder.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings(action="ignore"):
         solver = jitcdde(rates, delays=delays, max_delay=max(delays), verbose=False)
         solver.compile_C(simplify=False, extra_compile_args=["-O1", "-w"])
         solver.constant_past(start)
@@ -42,7 +45,7 @@ def simulated_cycle(orbit):
     times = np.arange(0, turn * np.clip(30 / (z[0].real * turn), 150, 1500), turn / _SAMPLES)
     try:
         late = _simulate(orbit, orbit.u + 0.01, times)[-40 * _SAMPLES :]
-    except FAILURES:
+    except ArithmeticError:
         return None
     first = late[:, 0] - (late[:, 0].max() + late[:, 0].min()) / 2
     rising = np.flatnonzero((first[:-1] < 0) & (first[1:] >= 0))
@@ -64,7 +67,7 @@ def simulated_direction(orbit, exponent):
                 path.append(path[-1] + replace(orbit, u=path[-1]).evaluated[0])
         else:
             path = _simulate(orbit, orbit.u + 0.05, np.arange(400 * 16) * turn / 16)
-    except FAILURES:
+    except ArithmeticError:
         return None
     _, early, _, late = (np.std(part, axis=0) @ np.ones(len(orbit.u)) for part in np.array_split(np.array(path), 4))
     if late > 1.001 * early or early > 1.0:

@@ -1,11 +1,12 @@
 """epifork's JSON result, set beside the reference."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from equations import FAILURES, Equations, Orbit
-from reference import Reference, name_of, reproduction_number
+from reference import Reference, name_of, reproduction_number, value_of
 from with_auto import add_auto
 
 PLACE, STATE, COEFFICIENT, R0 = 1e-5, 1e-4, 0.02, 1e-6  # relative tolerances
@@ -77,9 +78,31 @@ def judge(equations: Equations, expected: Expected, document: dict) -> Verdict:
     verdict.check("R0", r0 and r0["value"], expected.r0, tolerance=R0)
     if r0 and r0["elimination"] == "proved":
         verdict.check("elimination", True, not any(known.endemic for known in expected.solutions), "proved")
+    if r0 and expected.r0 and "r0" in equations.sheet:
+        _consequences(equations, r0, verdict)
     _solutions(equations, expected, document["solutions"], verdict)
     _points(equations, expected, document["bifurcations"], verdict)
     return verdict
+
+
+def _consequences(equations, r0, verdict):
+    """The indices, the critical values and the formula, against the closed form."""
+    values = equations.model.parameters
+
+    def by_hand(changes):
+        return value_of(equations.sheet["r0"], values | changes)
+
+    for name, index in r0["indices"].items():
+        up, down = (by_hand({name: values[name] * np.exp(step)}) for step in (1e-5, -1e-5))
+        slope, kinked = np.log(up / down) / 2e-5, abs(np.log(up * down / by_hand({}) ** 2)) > 1e-7
+        agrees = index is None if kinked else index is not None and abs(index - slope) < 1e-4
+        verdict.check("index", agrees, True, f"of {name}, {index} for {slope}")
+        if (critical := r0["critical"].get(name)) is not None:
+            verdict.check("critical value", by_hand({name: critical}), 1.0, f"{name} = {critical}, R0", 1e-5)
+    if r0.get("formula"):
+        moved = {name: value * (1 + np.sin(k) / 50) for k, (name, value) in enumerate(values.items())}
+        formula = re.sub(r"(\w+)\(0\)", lambda match: repr(equations.model.initial_state[match[1]]), r0["formula"])
+        verdict.check("formula", value_of(formula, values | moved), by_hand(moved), r0["formula"], R0)
 
 
 def _solutions(equations, expected, listed, verdict):
@@ -117,7 +140,7 @@ def _points(equations, expected, listed, verdict):
         alike = [
             item
             for item in left
-            if (item["type"], item["solution"] == "endemic") == (event.type, event.endemic)
+            if (_type(item), item["solution"] == "endemic") == (event.type, event.endemic)
             and _repeats(equations, item["period"], item["at"][name]) == event.multiple
             and abs(item["at"][name] - event.value) <= PLACE * abs(event.value)
         ]
@@ -135,6 +158,11 @@ def _points(equations, expected, listed, verdict):
         orbit = orbit_of(equations, item["state"], item["period"], item["at"][name])
         words = f"{item['type']} at {item['at']} (period {item['period']})"
         verdict.points.extra(orbit and _holds(orbit) and _is_critical(orbit, item), words)
+
+
+def _type(item):
+    """Neither AUTO nor the reference tells a pitchfork from any other branch point."""
+    return item["type"].replace("pitchfork", "transcritical")
 
 
 def _repeats(equations, period, a):
@@ -170,7 +198,7 @@ def _is_critical(orbit, item):
         for z in exponents[abs(exponents.real) < (1e-2 if orbit.repeats < 0 else 1e-5) * scale]:
             if part and item["type"] == "transcritical":
                 return item["direction"] == "degenerate" or bool(Reference(orbit.face.equations).invaded(orbit, part))
-            if name_of(z, orbit.repeats) == item["type"].replace("fold", "transcritical"):
+            if name_of(z, orbit.repeats) == _type(item).replace("fold", "transcritical"):
                 return True
     return False
 
@@ -181,9 +209,11 @@ def check_branches(equations, branches, verdict):
         for row in () if branch.negative else len(branch.values) * np.array([1, 2, 3]) // 4:
             state = dict(zip(equations.model.compartments, branch.states[row], strict=True))
             period, a = None if branch.periods is None else branch.periods[row], float(branch.values[row])
+            if branch.cycle and (period > 5 * branch.periods.min() or abs(branch.spectra[row]).max(initial=0) > 1e3):
+                continue  # too sensitive for single shooting
             if (orbit := orbit_of(equations, state, period, a)) is None or np.isnan(branch.stable[row]):
                 continue
             where = f"on the {branch.type} branch of period {period} at {equations.span.name} = {a:.8g}"
-            verdict.check("point of a branch", True, _holds(orbit), where)
+            verdict.check("point of a branch", _holds(orbit), True, where)
             if _holds(orbit) and abs(orbit.growth) > 1e-6 * bool(period):
                 verdict.check("stability", bool(branch.stable[row]), bool(orbit.growth < 0), where)

@@ -71,11 +71,10 @@ def _cycles(reference, hopf):
     equations, face, span = reference.equations, hopf.orbit.face, reference.equations.span
     lines = [f"{y}' = {_Printer().doprint(rate)}" for y, rate in zip(face.y, face.rates, strict=True)]
     model, name = epifork.parse("\n".join([*lines, f"{A} = 1"])), str(A)
-    near = reference.correct(hopf.orbit, reference.vector(hopf.orbit), np.eye(len(face.y) + 1)[-1])
-    branch = next(b for b in reference.branches if any(same(near, o) for o in reference.crossing(b, near.a)))
+    others = [orbit for branch in reference.branches for orbit in branch if (orbit.face, orbit.repeats) == (face, 0)]
     ends = (span.low + 1e-4 * reference.width, span.high)
     with Auto(model, units={name: reference.width}) as auto:
-        start = min(branch, key=lambda orbit: np.linalg.norm(reference.vector(orbit) - reference.vector(near)))
+        start = min(others, key=lambda orbit: np.linalg.norm(reference.vector(orbit) - reference.vector(hopf.orbit)))
         state = dict(zip(map(str, face.y), start.u, strict=True))
         runs = [auto.steady(name, ends, state, {name: start.a}, DS=ds, DSMAX=2e-3, NMX=200) for ds in (1e-4, -1e-4)]
         points = [p for run in runs for p in run.of("HB") if abs(p.at[name] - hopf.value) < 1e-5 * abs(hopf.value)]
