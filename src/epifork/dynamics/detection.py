@@ -8,6 +8,7 @@ in one step are found one by one.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -22,6 +23,8 @@ from epifork.dynamics.tracks import Track
 from epifork.model.errors import Notice
 
 T = TypeVar("T")
+Bracket = tuple[int, Point[Site], Point[Site]]  # the k-th test function changes sign between these
+_PAIRS = ("hopf", "neimark-sacker")
 _JUMP = "it does so in a jump, at a kink of the equations, which is no smooth bifurcation"
 
 
@@ -43,6 +46,17 @@ class Critical:
     @property
     def invaders(self) -> np.ndarray:
         return self.site.face.blocks[self.part - 1].rows if self.part else np.empty(0, int)
+
+    @property
+    def on_continuum(self) -> bool:
+        """Whether what is invaded is one of a continuum of solutions, as in a model with no births."""
+        face, invaders = self.site.face, self.track.problem.chart.setting.invaders
+        idle = (
+            abs(part.leading[0]) <= self.site.edge and not np.isin(block.rows, invaders).any()
+            for index, (block, part) in enumerate(zip(face.blocks, self.site.parts[1:], strict=True), 1)
+            if index != self.part
+        )
+        return bool(self.part) and (bool(face.neutral) or any(idle))
 
     @cached_property
     def centre(self) -> Centre:
@@ -125,33 +139,60 @@ def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
             real = exponents(point).real
             return np.where(abs(real) <= point.data.parts[part].edge, 0.0, real)
 
-        changes = sign_changes(track.points, growth)
-        brackets = [(k, track.points[i], track.points[j]) for k, i, j in changes]
-        paired = set()
-        for k, a, b in brackets:
-            if (k, a) in paired:
-                continue
-            try:
-                critical = _located(track, part, k, a, b, exponents)
-            except Stalled as reason:
-                where = f"{setting.ranges[0].name} = {a.u[-1]:.6g} and {b.u[-1]:.6g}"
-                notices.append(Notice("incomplete", f"Stability changes between {where}, but {reason}."))
-                paired.add((k + 1, a))
-                continue
-            if critical.type in ("hopf", "neimark-sacker"):
-                paired.add((k + 1, a))
-            absent = (
-                critical.centre.q.real[~critical.site.face.present] if part and not critical.exponent else np.zeros(1)
-            )
-            if absent.min() < -1e-8 * absent.max():
-                continue  # the mode feeds invaders that already grow, so no non-negative branch leaves
-            found.append(critical)
-            _insert(track, critical.point, a, b)
+        for _ in range(3):
+            brackets = [(k, track.points[i], track.points[j]) for k, i, j in sign_changes(track.points, growth)]
+            located, doubts = _all_located(track, part, brackets, exponents)
+            # A pair that crosses must change two test functions. If it does not, another crossing shares its step.
+            crowded = [entry for entry in located if entry[0].type in _PAIRS and not _is_paired(entry[1], brackets)]
+            if not crowded or part:
+                break
+            for critical, (_, a, b) in crowded:
+                with suppress(Stalled):
+                    _insert(track, between(a, critical.point, 0.999), a, b)
+                    _insert(track, between(critical.point, b, 0.001), a, b)
+        notices += doubts
+        for critical, (_, a, b) in located:
+            if _can_emerge(critical):
+                found.append(critical)
+                _insert(track, critical.point, a, b)
     unknown = [point.u[-1] for point in track.points[1:-1] if np.isnan(point.data.exponents).any()]
     if unknown:
         where = f"{setting.ranges[0].name} = {min(unknown):.6g} .. {max(unknown):.6g}"
         notices.append(Notice("incomplete", f"The spectrum of a branch could not be computed within {where}."))
     return found
+
+
+def _is_paired(bracket: Bracket, brackets: list[Bracket]) -> bool:
+    k, a, b = bracket
+    return (k + 1, a, b) in brackets or (k - 1, a, b) in brackets
+
+
+def _can_emerge(critical: Critical) -> bool:
+    """False where the mode feeds invaders that already grow, so that no non-negative branch leaves."""
+    if not critical.part or critical.exponent or critical.on_continuum:
+        return True
+    absent = critical.centre.q.real[~critical.site.face.present]
+    return not absent.min() < -1e-8 * absent.max()
+
+
+def _all_located(
+    track: Track, part: int, brackets: list[Bracket], exponents: Callable[[Point[Site]], np.ndarray]
+) -> tuple[list[tuple[Critical, Bracket]], list[Notice]]:
+    located, doubts, done = [], [], set()
+    for k, a, b in brackets:
+        if (k, a) in done:
+            continue
+        try:
+            critical = _located(track, part, k, a, b, exponents)
+        except Stalled as reason:
+            where = f"{track.problem.chart.setting.ranges[0].name} = {a.u[-1]:.6g} and {b.u[-1]:.6g}"
+            doubts.append(Notice("incomplete", f"Stability changes between {where}, but {reason}."))
+            done.add((k + 1, a))
+            continue
+        located.append((critical, (k, a, b)))
+        if critical.type in _PAIRS:
+            done.add((k + 1, a))
+    return located, doubts
 
 
 def _located(

@@ -10,7 +10,7 @@ import numpy as np
 from epifork.dynamics.continuation import Point, axis, correct
 from epifork.dynamics.detection import Critical, critical_points
 from epifork.dynamics.kinds import Returns
-from epifork.dynamics.search import is_isolated, search, settle
+from epifork.dynamics.search import is_isolated, search, settle, subharmonics
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.shooting import problem_on
 from epifork.dynamics.site import Site
@@ -53,6 +53,7 @@ class Exploration:
             raise Undefined("not-periodic", message + "branches of periodic solutions to follow. Sweep it instead.")
         self.progress(f"searching across {span.name}")
         seeds = [site for sites in search(setting, p, effort=0.5) for site in sites]
+        seeds += subharmonics(setting, seeds)
         for site in known:
             face = setting.face_of(site.x)
             if face and span.low <= site.p[setting.varied[0]] <= span.high:
@@ -64,8 +65,20 @@ class Exploration:
                 self.typical = np.maximum(self.typical, 0.2 * abs(setting.initial))
         for site in sorted(seeds, key=lambda site: (site.kind.multiple, len(site.face.support))):
             self._seed(site)
+        self._note_singular_ends()
         self.criticals.sort(key=lambda critical: critical.site.p[setting.varied[0]])
         return self
+
+    def _note_singular_ends(self) -> None:
+        """As where the disease drives the population to extinction, at which S*I/N has no derivative."""
+        for track in self.tracks:
+            for end, point in enumerate((track.points[0], track.points[-1])):
+                listed = any(abs(other.point.u[-1] - point.u[-1]) < 1e-3 * point.units[-1] for other in self.criticals)
+                if track.ends[end] == MERGES and not listed and abs(point.data.x).max() < 1e-3 * self.typical.max():
+                    message = f"Near {self._where(point.data)} a branch shrinks to zero in all compartments. The model "
+                    self.notices.append(
+                        Notice("not-smooth", message + "has no derivative there, so no point is listed.")
+                    )
 
     def _seed(self, site: Site) -> None:
         if is_isolated(site) and not any(track.holds(site) for track in self.tracks):
@@ -147,6 +160,8 @@ class Exploration:
                 if not self.setting.nonnegative or (start.data.x >= 0).all():
                     self._follow(problem, start, None if critical.part else size / 2)
             return
+        if critical.on_continuum:
+            return  # with no births there may well be none
         self._incomplete(
             f"The branch that leaves the {critical.type} point at {self._where(critical.site)} was not found."
         )

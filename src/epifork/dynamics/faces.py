@@ -67,8 +67,12 @@ class Probe:
 
     def _produced(self, present: np.ndarray) -> np.ndarray:
         """Each of [state, face] with the states that it produces directly."""
-        x = self.generic(present, _NEARLY_ZERO)
-        produced = np.any([abs(change) > 1e-40 for change in self._changes(x, 0.75 * x)], axis=0)
+        x = self.generic(present, 0.0)
+        changes = np.array(self._changes(x, 0.75 * x))
+        if not np.isfinite(changes).all():
+            x = self.generic(present, _NEARLY_ZERO)
+            changes = np.where(np.isfinite(changes), changes, self._changes(x, 0.75 * x))
+        produced = (abs(changes) > 1e-40).any(axis=0)
         return present | produced.reshape(len(x), -1, _SAMPLES).any(axis=2)
 
     def closures(self, present: np.ndarray) -> np.ndarray:

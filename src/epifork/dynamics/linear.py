@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -68,15 +69,14 @@ class Linearisation:
         if self.is_real(z):
             matrix, slope = matrix.real, slope.real
         rate = 1.0 if self.discrete else max(self.rate, abs(z)) or 1.0
-        q, w = np.random.RandomState(0).rand(2, self.size) + 0.5
-        try:
-            shifted = matrix + 1.3e-14 * rate * slope
-            for _ in range(3):
-                q, w = np.linalg.solve(shifted, slope @ q), np.linalg.solve(shifted.T, slope.T @ w)
-                q, w = q / abs(q).max(), w / abs(w).max()
-        except np.linalg.LinAlgError:
-            return q * np.nan, w * np.nan
-        return q, w / (w @ slope @ q)
+        for shift in (1.3e-14, 1.7e-13, 1.1e-11):  # a shift the size of rounding can leave an exactly zero pivot
+            shifted, (q, w) = matrix + shift * rate * slope, np.random.RandomState(0).rand(2, self.size) + 0.5
+            with suppress(np.linalg.LinAlgError):
+                for _ in range(3):
+                    q, w = np.linalg.solve(shifted, slope @ q), np.linalg.solve(shifted.T, slope.T @ w)
+                    q, w = q / abs(q).max(), w / abs(w).max()
+                return q, w / (w @ slope @ q)
+        return q * np.nan, w * np.nan
 
     def is_real(self, z: complex) -> bool:
         """Whether the exponent, or for a map its multiplier, is real."""
@@ -91,7 +91,9 @@ class Linearisation:
     def leading(self) -> np.ndarray:
         """The first of `exponents` alone, which is cheaper where the others need care."""
         if self.discrete and np.isfinite(self.matrices).all() and self.matrices.any():
-            return in_order(self._plain(1.0))[:1]
+            found = in_order(self._plain(1.0))
+            tied = found[found.real >= found[0].real - 1e-9]  # stages of one step each turn Perron's root about 0
+            return tied[[abs(tied.imag).argmin()]]
         if self.delays.any() and self.is_cooperative:
             return np.array([dominant_root(self.matrices, self.delays) + 0j])
         return self.exponents[:1]

@@ -35,7 +35,7 @@ def bifurcation_of(critical: Critical) -> Bifurcation:
     if site.kind.discrete and site.parts[0].exponents.real.max(initial=0.0) > _MOST_GROWTH:
         meaning = "The solution is so unstable, through another mode, that its normal form cannot be computed."
         return replace(point, details={"meaning": meaning, "otherwise_stable": False})
-    if critical.part and site.face.neutral:
+    if critical.on_continuum:
         return replace(point, details={"meaning": "The solutions here form a continuum, so there is no normal form."})
     describe = _rotating if critical.type in ("hopf", "neimark-sacker") else _flip if critical.exponent else _steady
     with np.errstate(all="ignore"):

@@ -18,6 +18,7 @@ from epifork.model.errors import Notice
 _MOST_SOLUTIONS = 64  # on one face
 _PINNED_ITERATIONS = 8
 _LONGEST_REPEAT = 32
+_RINGS = 8  # starts around each solution, for each longer period
 
 
 def search(setting: Setting, p: np.ndarray, *, invaded: bool = True, effort: float = 1.0) -> list[list[Site]]:
@@ -65,6 +66,35 @@ def repeating(setting: Setting, x: np.ndarray, p: np.ndarray) -> Site | None:
         if site and site.parts[0].exponents.real.max(initial=-1) < 0 and not has_shorter_period(site):
             return site
     return None
+
+
+def subharmonics(setting: Setting, sites: list[Site]) -> list[Site]:
+    """Solutions of two or three periods around those that pulses or seasons leave ringing, as measles does."""
+    kind = setting.kind
+    if not isinstance(kind, Returns) or kind.system.discrete:
+        return []
+    found: list[Site] = []
+    for face in dict.fromkeys(site.face for site in sites if _rings(site)):
+        around = [site for site in sites if site.face is face and site.kind.multiple == 1]
+        x, p = (np.repeat([getattr(site, name) for site in around], _RINGS, axis=0) for name in ("x", "p"))
+        x = x * np.exp(np.random.RandomState(0).randn(*x.shape) * np.where(face.logarithmic, 2.0, 0.3))
+        for repeats in (2, 3):
+            longer = replace(kind, repeats=repeats)
+            rough = replace(longer, tolerance=1e-7, most_steps=_step_allowance(setting, kind))
+            ends, converged = newton(Chart(setting, rough, face, _typical(setting, x)), x, p.T, 20)
+            for site, each, good in zip(
+                around, np.split(ends, len(around)), np.split(converged, len(around)), strict=True
+            ):
+                good &= (abs(each - site.x) > 1e-3 * abs(site.x)).any(axis=1)
+                found += [
+                    new for new in _distinct(setting, longer, face, each[good], site.p) if not has_shorter_period(new)
+                ]
+    return found
+
+
+def _rings(site: Site) -> bool:
+    exponents = site.parts[0].exponents
+    return bool(((exponents.real > -0.7) & (abs(np.sin(exponents.imag)) > 1e-3) & (abs(exponents.imag) > 0.5)).any())
 
 
 def has_shorter_period(site: Site) -> bool:
@@ -240,7 +270,8 @@ def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.nda
         sites = [replace(site, x=site.x.clip(min=0.0)) if (site.x < 0).any() else site for site in sites]
     loose = [site for site in sites if not is_isolated(site)]
     # Rounding alone makes these: a trace of infection exactly at the threshold, and a tail where all rates underflow.
-    false = [site for site in loose if (site.x[face.logarithmic] < 1e-8 * setting.size).any()]
+    faint = [site for site in sites if (site.x[face.logarithmic] < 1e-8 * setting.size).any()]
+    false = [site for site in faint if site in loose or (abs(site.parts[0].exponents.real) <= site.edge).any()]
     if len(loose) > 2 and all((abs(site.parts[0].exponents) <= site.edge).all() for site in loose):
         false = loose
     sites, loose = ([site for site in group if site not in false] for group in (sites, loose))

@@ -13,6 +13,7 @@ from epifork.dynamics.cycles.cycle import Cycle
 from epifork.dynamics.cycles.families import CycleFamilies, follow_cycles
 from epifork.dynamics.cycles.nearby import distinct, own_cycles
 from epifork.dynamics.exploration import Exploration, Progress
+from epifork.dynamics.kinds import Returns
 from epifork.dynamics.landmarks import negative_stretch, transitions
 from epifork.dynamics.points import bifurcation_of
 from epifork.dynamics.results import CriticalDelays, Diagram, Solutions
@@ -49,8 +50,24 @@ class Survey:
             sites.append(site)
 
     @cached_property
+    def _ranged(self) -> Setting:
+        """The setting over the ranges, with any end moved in at which the period is zero or infinite."""
+        kind, spans, notices = self.setting.kind, list(self.ranges), []
+        for index, (span, row) in enumerate(zip(spans, self.setting.over(self.ranges).varied, strict=True)):
+            p = np.repeat(self.setting.p[:, None], 4, axis=1)
+            p[row] = values = span.low + np.array([0, 1, 0.01, 0.99]) * (span.high - span.low)
+            valid = kind.clock.holds_at(p) if isinstance(kind, Returns) else np.ones(4, bool)
+            if valid[2:].all() and not valid.all():
+                spans[index] = span = Range(span.name, *np.where(valid[:2], values[:2], values[2:]).tolist())
+                message = f"There is no period at the end of the range, so {span.name} = {span.low:g} .. {span.high:g}"
+                notices.append(Notice("incomplete", f"{message} was explored."))
+        ranged = self.setting.over(tuple(spans))
+        ranged.notices += notices
+        return ranged
+
+    @cached_property
     def _exploration(self) -> Exploration:
-        return Exploration(self.setting.over(self.ranges), self.progress).run(self._searched)
+        return Exploration(self._ranged, self.progress).run(self._searched)
 
     @cached_property
     def _own_value(self) -> float | None:
@@ -103,7 +120,9 @@ class Survey:
         if not self.ranges:
             return Diagram(model, (), (), critical_delays=self.critical_delays)
         if len(self.ranges) == 2:
-            return plane(self.setting.over(self.ranges), self.progress)
+            return replace(
+                found := plane(self._ranged, self.progress), warnings=_once([*self._ranged.notices, *found.warnings])
+            )
         exploration = self._exploration
         notices = exploration.setting.notices + exploration.notices
         self.progress("computing normal forms")

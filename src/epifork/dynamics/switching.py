@@ -24,6 +24,8 @@ def emerging_problem(critical: Critical) -> Steady | None:
         return None
     if not critical.part:
         return problem
+    if critical.on_continuum and not chart.face.neutral:
+        return None
     present = chart.face.present.copy()
     present[critical.invaders] = True
     face = chart.setting.face(chart.setting.closure(present))

@@ -118,7 +118,8 @@ class _Emitter:
             [
                 *sorted(self.declarations),
                 "define void @kernel(ptr %t, ptr %x, ptr %p, ptr noalias %out, i64 %lanes) nounwind {",
-                "entry:\nbr label %loop\nloop:\n%lane = phi i64 [0, %entry], [%next, %latch]",
+                "entry:\n%any = icmp sgt i64 %lanes, 0\nbr i1 %any, label %loop, label %done",
+                "loop:\n%lane = phi i64 [0, %entry], [%next, %latch]",
                 *self.lines,
                 f"br label %latch\nlatch:\n%next = add i64 %lane, {WIDTH}\n%more = icmp slt i64 %next, %lanes",
                 "br i1 %more, label %loop, label %done\ndone:\nret void\n}",

@@ -78,6 +78,8 @@ def is_cycle(setting: Setting, site: Site) -> bool:
 
 def attracting_at(setting: Setting, p: np.ndarray, near: Site | None = None) -> Iterator[Group]:
     """For each column of p that has one. Where several attract, that which continues `near` is taken."""
+    if not p.shape[1]:
+        return
     kind, resting = setting.kind, setting.resting @ setting.initial_at(p)
     if isinstance(kind, Returns):
         kind = replace(kind, most_steps=20_000)

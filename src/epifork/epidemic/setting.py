@@ -13,7 +13,7 @@ def setting_of(model: Model, ranges: tuple[Range, ...] = ()) -> Setting:
         return Setting(model, ranges)
     infected = tuple(map(model.compartments.index, model.infected))
     contacts = infections_of(model)
-    can_die_out = any(contacts.sources.values()) and not contacts.implied
+    can_die_out = any(contacts.sources.values()) and not contacts.implied and not _has_inflow(model)
 
     def label(state: np.ndarray) -> str:
         if state[list(infected)].any():
@@ -21,6 +21,12 @@ def setting_of(model: Model, ranges: tuple[Range, ...] = ()) -> Setting:
         return "extinct" if can_die_out and not state.any() else "disease-free"
 
     return Setting(model, ranges, infected, _put_back(model), label)
+
+
+def _has_inflow(model: Model) -> bool:
+    """Whether a population with nobody left would grow again."""
+    nobody = {**model.parameters, **dict.fromkeys(model.compartments, 1e-150), "t": 0.123}
+    return any(rate > 1e-60 for rate in evaluate(model.expand(model.equations), nobody))
 
 
 def _put_back(model: Model) -> np.ndarray:

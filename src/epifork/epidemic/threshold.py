@@ -42,11 +42,12 @@ class Threshold:
         """Raises Undefined, with the reason, where there is no R0."""
         site = self.site
         x, p = site.x[None], site.p[:, None]
+        if self.setting.label(site.x) == "extinct":
+            advice = "" if self.setting.initial.any() else " If it should not, give initial values such as S(0) = 1."
+            raise Undefined(
+                "no-disease-free-state", f"R0 is undefined: there is no population without the disease.{advice}"
+            )
         if set(site.face.singular) & set(self.setting.invaders):
-            if self.setting.label(site.x) == "extinct":
-                raise Undefined(
-                    "no-disease-free-state", "R0 is undefined: the population dies out without the disease."
-                )
             raise Undefined(
                 "r0-undefined", "R0 is undefined: the model has no derivative at the disease-free solution."
             )
@@ -78,7 +79,8 @@ class Threshold:
         for first in range(0, p.shape[1], batch):
             part = p[:, first : first + batch]
             for group in attracting_at(self.setting, part, near):
-                if not set(group.face.singular) & set(self.setting.invaders):
+                extinct = self.setting.label(1.0 * group.face.present) == "extinct"
+                if not extinct and not set(group.face.singular) & set(self.setting.invaders):
                     results[first + group.columns] = measure(group.kind, group.x, part[:, group.columns])
         return results
 
