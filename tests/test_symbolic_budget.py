@@ -81,7 +81,7 @@ def test_a_slow_or_failing_task_does_not_starve_the_others(monkeypatch):
         tasks.Task("quick", lambda: [7]),
     ]
     output, handler = io.BytesIO(), signal.getsignal(signal.SIGINT)
-    runner = worker.Runner(output, time.monotonic() + 600)
+    runner = worker.Runner(output, time.process_time() + 600)
     try:
         assert [runner.attempt(task, task.share * 600) for task in planned] == [False, True, True]
         assert not runner.attempt(planned[0], 0.05)

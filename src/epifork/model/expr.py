@@ -91,7 +91,8 @@ _interning = threading.Lock()
 
 def node(op: str, *args: Expr, value: Any = None) -> Expr:
     """The expression op(args), with nothing simplified."""
-    key = (op, value, *map(id, args))  # ids, so that the table keeps no argument alive
+    label = value.as_integer_ratio() if op == "num" else value
+    key = (op, label, *map(id, args))  # ids, so that the table keeps no argument alive
     with _interning:
         found = _interned.get(key)
         if found is None:

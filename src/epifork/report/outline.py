@@ -26,7 +26,7 @@ _METHODS = {
     ),
     "Solutions": (
         "Newton's method starts from a fixed scatter of states on each invariant face. It can miss a solution with "
-        "a small basin on an isolated branch. Stability comes from eigenvalues, from characteristic roots by "
+        "a small basin on an isolated branch, or one of long period that no doubling leads to. Stability comes from eigenvalues, from characteristic roots by "
         "Chebyshev collocation, or from Floquet multipliers by variational equations. Trivial ones are left out."
     ),
     "Bifurcations": (

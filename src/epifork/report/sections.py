@@ -366,6 +366,6 @@ def elimination_blocks(analysis: Analysis, r0: Reproduction, full: bool) -> Iter
         yield Paragraph(["The infection does not die out from every state: an endemic solution exists."], "computed")
     else:
         yield Paragraph([f"Elimination from every state is neither proved nor disproved. {proof.reason}"], "unknown")
-    for step in proof.steps if r0.elimination == "proved" or (proof.persists and full) else ():
+    for step in proof.steps if r0.elimination == "proved" or full else ():
         yield Paragraph([step.sentence])
         yield from formula_blocks(step.formulas, labels=False)

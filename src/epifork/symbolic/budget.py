@@ -19,11 +19,12 @@ from epifork.model.model import Model
 from epifork.symbolic.results import Formulas, Numbers, Proof
 
 GREETING = b"epifork results\n"  # marks where messages begin, since start-up hooks may print
+_PATIENCE = 4  # the budget counts the process's own time, so a busy machine may take this many times as long
 _LONGEST = 1e6  # seconds; longer waits overflow on some systems
 
 
 def start(model: Model, seconds: float = 5.0) -> Pending:
-    """Begin the symbolic work on a model, to end within `seconds` from now. With 0, nothing is begun."""
+    """Begin the symbolic work on a model, to end within `seconds` of processor time. With 0, nothing is begun."""
     if math.isnan(seconds) or seconds < 0:
         raise ModelError(f"The time for formulas must be 0 or more seconds, not {seconds:g}.")
     return Pending(model, min(seconds, _LONGEST))
@@ -34,7 +35,7 @@ class Pending:
 
     def __init__(self, model: Model, seconds: float) -> None:
         self.model, self.seconds = model, seconds
-        self.deadline = time.monotonic() + seconds
+        self.deadline = time.monotonic() + _PATIENCE * seconds
         self.messages: list[bytes] = []
         self.process: subprocess.Popen[bytes] | None = None
         self.trouble = ""
@@ -47,7 +48,7 @@ class Pending:
             return
         request = pickle.dumps((model, seconds))
         self.reader = threading.Thread(target=_converse, args=(self.process, request, self.messages), daemon=True)
-        timer = threading.Timer(seconds, self.process.kill)
+        timer = threading.Timer(_PATIENCE * seconds, self.process.kill)
         timer.daemon = True
         self._end = weakref.finalize(self, _end, self.process, self.reader, timer)
         self.reader.start()

@@ -46,7 +46,7 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
             elif content.check == "index":
                 indices[content.data["parameter"]] = content.data["whole"]
     if waiting:
-        notes.append(f"Not found, because {cause}: {', '.join(waiting)}.")
+        notes.append(f"The search for {', '.join(waiting)} was cut short, because {cause}. A larger budget may help.")
     entries.sort(key=lambda entry: TOPICS.index(entry.topic))
     return Formulas(r0, r0_text, indices, tuple(entries), tuple(dict.fromkeys(notes)), proof)
 

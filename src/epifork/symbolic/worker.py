@@ -37,16 +37,16 @@ class Runner:
 
     def _watch(self) -> None:
         while not self.closed.wait(0.02):
-            if time.monotonic() > self.deadline + 1:
+            if time.process_time() > self.deadline + 0.1:
                 os._exit(0)
-            if (stop_at := self.stop_at) is not None and time.monotonic() > stop_at:
+            if (stop_at := self.stop_at) is not None and time.process_time() > stop_at:
                 _thread.interrupt_main()  # unlike an alarm, this works on Windows
 
     def close(self) -> None:
         self.closed.set()
 
     def _interrupt(self, *_: Any) -> None:
-        if self.stop_at is not None and time.monotonic() > self.stop_at:
+        if self.stop_at is not None and time.process_time() > self.stop_at:
             self.stop_at = None
             raise _TooSlow
 
@@ -61,18 +61,18 @@ class Runner:
         # Only now: on Windows a pending read of standard input can block the loading of libraries.
         threading.Thread(target=_leave_with_parent, daemon=True).start()
         work = Work(model)
-        tasks, budget = work.tasks(), self.deadline - time.monotonic()
+        tasks, budget = work.tasks(), self.deadline - time.process_time()
         self.send("tasks", "", [task.name for task in tasks])
         stopped = [task for task in tasks if not self.attempt(task, task.share * budget)]
         for place, task in enumerate(stopped):
             work.stalled.clear()
-            self.attempt(task, (self.deadline - time.monotonic()) / min(2, len(stopped) - place))
+            self.attempt(task, (self.deadline - time.process_time()) / min(2, len(stopped) - place))
 
     def attempt(self, task: Any, seconds: float) -> bool:
         from epifork.symbolic.algebra import NoClosedForm
         from epifork.symbolic.tasks import Blocked
 
-        stop_at = time.monotonic() + seconds
+        stop_at = time.process_time() + seconds
         try:
             try:
                 self.stop_at = stop_at
@@ -102,7 +102,7 @@ def _leave_with_parent() -> None:
 
 
 def main() -> None:
-    begun = time.monotonic()
+    begun = time.process_time()
     gc.set_threshold(100_000)  # SymPy makes many objects and few cycles
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     output, sys.stdout = sys.stdout.buffer, sys.stderr
