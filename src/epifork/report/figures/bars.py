@@ -11,7 +11,7 @@ from epifork.epidemic.uncertainty import Uncertainty
 from epifork.model.errors import ModelError
 from epifork.model.names import Names
 from epifork.report.figures import style
-from epifork.report.figures.lettering import symbol
+from epifork.report.figures.lettering import choose_fonts, symbol
 from epifork.report.figures.sheet import WIDTH, Sheet
 from epifork.study import Reproduction
 
@@ -61,7 +61,11 @@ def _rows(
     if not order:
         raise ModelError("The model has no parameters, so there is nothing to draw.")
     (ax,) = sheet.panels(size=(0.8 * WIDTH, 0.9 + pitch * max(len(order), 3)))
-    ax.set_yticks(range(len(order)), map(symbol, order), fontsize="medium")
+    ax.set_yticks(range(len(order)))
+    labels = ax.set_yticklabels([symbol(name) for name in order], fontsize="medium")
+    for text in labels:
+        choose_fonts(text)
+    ax.set_yticklabels([text.get_text() for text in labels])  # ticks go back to the texts that they were given
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     ax.axvline(0, color=style.INK, linewidth=0.8)

@@ -36,10 +36,12 @@ def _model(analysis: Analysis) -> Iterator[_Entry]:
 
 
 def _solutions(analysis: Analysis) -> Iterator[_Entry]:
+    from epifork.report.figures.series import moves
+
     found = analysis.solutions
     if any(len(item.spectrum) for item in found):
         yield "solutions", "Spectra of the solutions. One that lies wholly in the shaded part is stable.", found, None
-    if any((item.period or 0) != analysis.model.discrete for item in found):
+    if any(map(moves, found)):
         yield "solutions", "The solutions over two periods. Unstable ones are dashed.", found, "series"
 
 
@@ -65,8 +67,8 @@ def _long_run(analysis: Analysis) -> Iterator[_Entry]:
             yield "long-run", f"The {attractor.type} attractor that the orbit settles on.", attractor, None
         elif analysis.orbit is not None and analysis.model.kind in ("ode", "delay"):
             yield "long-run", "The same orbit as a phase portrait.", analysis.orbit, "phase"
-    if (sweep := getattr(analysis, "sweep", None)) is not None:
-        yield "long-run", "What the orbit from the initial state settles on over the range.", sweep, None
+    if analysis.sweep is not None:
+        yield "long-run", "What the orbit from the initial state settles on over the range.", analysis.sweep, None
 
 
 def _sensitivity(analysis: Analysis) -> Iterator[_Entry]:

@@ -71,7 +71,9 @@ def orbit_diagram(sweep: Dataset, names: Sequence[str], sheet: Sheet) -> None:
         own = sweep.sel(compartment=name)
         _dots(ax, x, own["orbit"].values)
         peaks = sweep.attrs["sampling"] == "maxima" and (sweep["regime"].values > 3).any()
-        ax.set_ylabel(("peaks of " if peaks else "") + symbol(name))
+        ax.set_ylabel(
+            ("peaks of " if peaks else "") + symbol(name) + ", once a period" * (sweep.attrs["sampling"] == "period")
+        )
         if model.infected and (own["orbit"].values < -1e-9 * np.nanmax(abs(own["orbit"].values), initial=0)).any():
             ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
     if exponent:
@@ -103,10 +105,10 @@ def _dots(ax: Any, x: np.ndarray, orbits: np.ndarray) -> None:
     levels = np.round((ordered - low) / (high - low or 1.0) * 4000)
     fresh = np.isfinite(ordered) & (np.diff(levels, axis=1, prepend=-np.inf) != 0)
     cloudy = fresh.sum(axis=1, keepdims=True) > 16
-    size = float(np.clip(500 / len(x), 1.0, 3.0))
+    size = float(np.clip(500 / len(x), 1.3, 3.0))
     for chosen, look in (
         (fresh & ~cloudy, {"markersize": size}),
-        (fresh & cloudy, {"markersize": 0.5 * size, "alpha": 0.55}),
+        (fresh & cloudy, {"markersize": 0.42 * size, "alpha": 0.55}),
     ):
         dots = np.broadcast_to(x[:, None], chosen.shape)[chosen], ordered[chosen]
         ax.plot(*dots, "o", color=style.INK, markeredgewidth=0, rasterized=fresh.sum() > style.DENSE, **look)
@@ -145,6 +147,7 @@ def exponents(sweep: Dataset, names: Sequence[str], sheet: Sheet) -> None:
     ax, mesh = _map(sweep, largest, names, sheet, cmap="RdBu_r", norm=norm)
     ax.set_facecolor(style.FAINT)
     ax.figure.colorbar(mesh, ax=ax, label=f"largest {_EXPONENT}").ax.set_yscale("linear")
+    sheet.legend({"no value": swatch(style.FAINT)} if len(known) < largest.size else {}, inside=False)
 
 
 def _map(sweep: Dataset, values: np.ndarray, names: Sequence[str], sheet: Sheet, **shading: Any) -> tuple[Any, Any]:

@@ -136,16 +136,13 @@ def _arrange(ax: Axes, notes: list[Annotation], lines: LineCollection, renderer:
         near = ink[(abs(ink - anchor) < _REACHES[-1] * point + 2 * half).all(axis=1)]
         covered, severed = ((abs(xy - centres[:, None]) < half).all(2).sum(1) for xy in (near, leaders))
         tangled = (abs(strings[:, :, None] - leaders[::2]) < 1.5 * point).all(3).any(axis=(0, 2))
-        crowded = (abs(anchors - anchor) < 14 * point).all(axis=1).sum() > 1  # only a leader says which is meant
+        cluster = anchors[(abs(anchors - anchor) < 14 * point).all(axis=1)]
+        # In a cluster only a leader says which point is meant, and labels keep the order of their points.
+        bare = (len(cluster) > 1) & (reaches == _REACHES[0])
+        beyond = np.sign(cluster[:, 0] - anchor[0]) * ways[:, :1] > 0.1
         doubtful = (abs(anchors - centres[:, None]) < half + 9 * point).all(axis=2).sum(axis=1) > (reaches < 10)
-        costs = (
-            25 * doubtful
-            + reaches
-            + 60 * (covered > 0)
-            + 3 * covered
-            + 25 * tangled
-            + 60 * crowded * (reaches == _REACHES[0])
-        )
+        costs = reaches + 60 * ((covered > 0) + 1 * bare) + 3 * covered + 25 * (1 * tangled + doubtful)
+        costs += 15 * beyond.sum(axis=1)
         costs = np.where(clash | outside | cuts | (severed > 0), np.inf, costs)
         best = int(costs.argmin())
         if costs[best] > 200:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -34,23 +35,36 @@ def draw_orbit(ax: Any, run: Simulation, names: Sequence[str | None], **look: An
         look |= {"marker": "o", "markersize": size, "markeredgewidth": 0, "linewidth": 0.6}
         if len(rows) > 150 or None not in names:
             look["linestyle"] = "none"
+        if len(rows) <= 150 and None not in names:  # a faint line gives the order of the points
+            ax.plot(*rows.T, color=look["color"], linewidth=0.5, alpha=0.35)
         return ax.plot(*rows.T, rasterized=len(rows) > style.DENSE, **look)[0]
     before, after = (np.column_stack([run.jump_times, side])[:, columns] for side in (run.before, run.after))
-    moves = (before != after).any(axis=1)
-    gaps = np.where(moves[:, None], np.nan, before)
+    jumping = (before != after).any(axis=1)
+    gaps = np.where(jumping[:, None], np.nan, before)
     # A sample that falls on a jump holds the state after it, even where rounding puts it a little earlier.
     places = np.searchsorted(run.t, run.jump_times * (1 - 1e-13))
     rows = np.insert(rows, np.repeat(places, 3), np.hstack([before, gaps, after]).reshape(-1, len(names)), axis=0)
-    swings = np.nansum(abs(np.diff(rows[:, -1]))) / (np.nanmax(rows[:, -1]) - np.nanmin(rows[:, -1]) or 1.0)
-    width, dense = 1.6 if swings < 12 else 1.0 if swings < 60 else 0.6, max(swings, moves.sum()) > style.DENSE / 4
+    swings = _swings(rows[:, -1])
+    width, dense = 1.6 if swings < 12 else 1.0 if swings < 60 else 0.6, max(swings, jumping.sum()) > style.DENSE / 4
     line = ax.plot(*rows.T, rasterized=dense, **{"linewidth": width} | look)[0]
-    if moves.any():
-        thin = {"color": line.get_color(), "linewidth": 0.6 * width, "linestyle": ":" if moves.sum() < 60 else "-"}
-        ax.plot(*np.hstack([before, after, gaps])[moves].reshape(-1, len(names)).T, rasterized=dense, **thin)
+    if jumping.any():
+        thin = {"color": line.get_color(), "linewidth": 0.6 * width, "linestyle": ":" if jumping.sum() < 60 else "-"}
+        ax.plot(*np.hstack([before, after, gaps])[jumping].reshape(-1, len(names)).T, rasterized=dense, **thin)
     return line
 
 
-def compartment_lines(model: Model, names: Sequence[str]) -> dict[str, dict[str, Any]]:
+def _swings(values: np.ndarray) -> float:
+    """How many times the values cover their own range."""
+    return np.nansum(abs(np.diff(values))) / (np.nanmax(values) - np.nanmin(values) or 1.0)
+
+
+def _tangled(run: Simulation, group: Sequence[str]) -> bool:
+    """Whether two of them oscillate across each other so often that one would hide the other."""
+    late = [run[name][len(run.t) // 2 :] for name in group if _swings(run[name]) > 20]
+    return any(a.min() < b.max() and b.min() < a.max() for a, b in itertools.combinations(late, 2))
+
+
+def _compartment_lines(model: Model, names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """A compartment keeps its colour from figure to figure, while there are enough."""
     order = model.compartments if len(model.compartments) <= len(style.COLOURS) else list(names)
     return {name: style.nth_line(order.index(name)) for name in names}
@@ -62,11 +76,12 @@ def time_series(run: Simulation, names: Sequence[str], sheet: Sheet) -> None:
     peaks = {name: float(np.nanmax(abs(run[name]))) for name in names}
     groups = _by_size(peaks)
     squeezed = sheet.room == 1 and len(groups) > 1
-    if sheet.room == len(names):
+    tangled = sheet.room is None and len(names) <= 4 and any(_tangled(run, group) for group in groups)
+    if tangled or sheet.room == len(names):
         groups = [[name] for name in names]
     elif sheet.room == 1:
         groups = [names]
-    looks = compartment_lines(run.model, names)
+    looks = _compartment_lines(run.model, names)
     for ax, group in zip(sheet.panels(len(groups)), groups, strict=True):
         lines = {symbol(name): draw_orbit(ax, run, [None, name], **looks[name]) for name in group}
         ax.set_ylabel(symbols(group) if len(group) <= 5 else "compartments")
@@ -230,10 +245,14 @@ def solution_labels(found: Solutions) -> list[tuple[str, Solution, str]]:
     return rows
 
 
+def moves(solution: Solution) -> bool:
+    return solution.orbit is not None and not np.allclose(solution.orbit, solution.orbit[0], atol=0)
+
+
 def _in_view(found: Solutions, names: Sequence[str]) -> list[tuple[str, Solution, str]]:
     """Without the unstable constant solutions that lie so far off that the periodic ones would look flat."""
     rows, columns = solution_labels(found), [found.model.compartments.index(name) for name in names]
-    moving = [item for item in found if item.orbit is not None and not np.allclose(item.orbit, item.orbit[0], atol=0)]
+    moving = list(filter(moves, found))
     if not moving:
         return rows
     values = np.vstack([item.orbit[:, columns] for item in moving if item.orbit is not None])

@@ -49,7 +49,7 @@ class Sheet:
             rows = math.ceil(count / columns)
             size = size or (WIDTH, 0.4 + 2.6 * rows if across and count > 1 else max(3.8, 1.2 + 1.5 * rows))
             figure = self._new_figure(figsize=size, layout="constrained")
-            grid = figure.add_gridspec(rows, columns, height_ratios=heights if columns == 1 else None)
+            grid = figure.add_gridspec(rows, columns, height_ratios=heights if columns == 1 else None, wspace=0.08)
             for at in range(count):
                 shared = self.axes[0] if at and not across else None
                 self.axes.append(figure.add_subplot(grid[at], sharex=shared, projection="3d" if solid else None))
