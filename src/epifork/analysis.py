@@ -147,7 +147,7 @@ def _caveats(study: Study) -> Iterator[Notice]:
 def _threshold_notices(r0: Reproduction, found: Solutions, formulas: Formulas) -> Iterator[Notice]:
     """Compares what follows from R0 with the solutions."""
     endemic = any(solution.type == "endemic" for solution in found)
-    if r0.value > 1 + 1e-6 and r0.disease_free.stable or r0.value < 1 - 1e-6 and r0.disease_free.stable is False:
+    if (r0.value > 1 + 1e-6 and r0.disease_free.stable) or (r0.value < 1 - 1e-6 and r0.disease_free.stable is False):
         yield Notice(
             "contradiction", "R0 and the stability of the disease-free solution disagree. Check the new infections."
         )

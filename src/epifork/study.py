@@ -10,7 +10,7 @@ from typing import Any
 from epifork.dynamics.cycles.settling import settled_cycle
 from epifork.dynamics.exploration import Progress
 from epifork.dynamics.results import Diagram, Solution
-from epifork.dynamics.site import solution_of
+from epifork.dynamics.site import Site, solution_of
 from epifork.dynamics.survey import Survey
 from epifork.epidemic.backward import backward_parameters, with_fold_thresholds
 from epifork.epidemic.critical import critical_values
@@ -20,6 +20,7 @@ from epifork.epidemic.setting import setting_of
 from epifork.epidemic.threshold import Threshold
 from epifork.epidemic.uncertainty import Uncertainty, uncertainty
 from epifork.model.errors import ComputationError
+from epifork.model.expr import Expr
 from epifork.model.model import Model
 from epifork.model.shown import Shown
 from epifork.model.writer import expression_text
@@ -96,9 +97,13 @@ class Reproduction(Shown):
         return self.value
 
     @property
+    def _terms(self) -> Mapping[str, Expr]:
+        return self._study.threshold.terms
+
+    @property
     def new_infections(self) -> Mapping[str, str]:
         """The terms that were counted, for each infected compartment that has any."""
-        return {name: expression_text(term) for name, term in self._study.threshold.terms.items()}
+        return {name: expression_text(term) for name, term in self._terms.items()}
 
     @cached_property
     def disease_free(self) -> Solution:
@@ -118,7 +123,7 @@ class Reproduction(Shown):
 
     @cached_property
     def critical(self) -> Mapping[str, float | None]:
-        """The nearest value of the same sign at which R0 = 1, or None. A large model lists its most telling parameters."""
+        """The nearest value of the same sign at which R0 = 1, or None. A large model lists only the first few."""
         most = max(10, _CRITICAL_WORK // len(self.model.compartments) ** 2)
         if is_cycle(self._study.setting, self._study.threshold.site):
             most = 2  # each value tried needs a cycle of its own
@@ -130,13 +135,16 @@ class Reproduction(Shown):
         return backward_parameters(self._study.threshold, self.critical)
 
     @cached_property
-    def endemic_indices(self) -> Indices | None:
-        """The indices of the number infected, at the largest stable endemic solution, or at the only one."""
+    def _endemic(self) -> Site | None:
         setting = self._study.setting
         sites = [site for site in self._study.survey.sites if setting.label(site.x) == "endemic"]
         sites = [site for site in sites if site.stable] or (sites if len(sites) == 1 else [])
-        chosen = max(sites, key=lambda site: site.x[list(setting.invaders)].sum(), default=None)
-        return None if chosen is None else endemic_indices(setting, chosen)
+        return max(sites, key=lambda site: site.x[list(setting.invaders)].sum(), default=None)
+
+    @cached_property
+    def endemic_indices(self) -> Indices | None:
+        """The indices of the number infected, at the largest stable endemic solution, or at the only one."""
+        return None if self._endemic is None else endemic_indices(self._study.setting, self._endemic)
 
     @cached_property
     def uncertainty(self) -> Uncertainty | None:

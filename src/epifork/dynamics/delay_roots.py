@@ -43,7 +43,7 @@ def rightmost_roots(present: np.ndarray, lagged: np.ndarray, delays: np.ndarray,
 
 
 def dominant_root(matrices: np.ndarray, delays: np.ndarray) -> float:
-    """The rightmost root where only the undelayed diagonal is negative. It is real, and the one zero of a falling function."""
+    """The rightmost root where only the undelayed diagonal is negative. It is the zero of a falling function."""
     from scipy.optimize import brentq
 
     def excess(z: float) -> float:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -104,9 +105,7 @@ def _near_misses(points: list[Point[T]], table: np.ndarray) -> set[int]:
     """The steps on either side of each dip in a test function that is deep for its distance from zero."""
     if len(points) < 3:
         return set()
-    steps = np.array(
-        [np.linalg.norm((b.u - b.problem.own(a).u) / b.units) for a, b in zip(points, points[1:], strict=False)]
-    )
+    steps = np.array([np.linalg.norm((b.u - b.problem.own(a).u) / b.units) for a, b in pairwise(points)])
     with np.errstate(invalid="ignore", divide="ignore"):
         size = abs(table)
         same_side = (table[:-2] * table[1:-1] > 0) & (table[2:] * table[1:-1] > 0)
@@ -127,7 +126,7 @@ def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
     solve_together(inner)
     neutral = min(np.count_nonzero(abs(linear.exponents.real) <= linear.edge) for linear in inner)
     for part in range(len(track.points[0].data.parts)):
-        idle = 0 if part else neutral
+        idle = 0 if part else int(neutral)
 
         def exponents(point: Point[Site], part: int = part, idle: int = idle) -> np.ndarray:
             if part:  # only the leading mode of an invader keeps it non-negative

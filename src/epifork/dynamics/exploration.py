@@ -96,9 +96,9 @@ class Exploration:
         self.progress(f"following branch {len(self.tracks) + 1} in {self.span.name}")
         track = follow(problem, start, self.longest, first)
         self.tracks.append(track)
-        for end, point in zip(track.ends, (track.points[0], track.points[-1]), strict=True):
-            if end not in FINISHED:
-                self._incomplete(f"A branch stops at {self._where(point.data)}: {end}.")
+        for reason, point in zip(track.ends, (track.points[0], track.points[-1]), strict=True):
+            if reason not in FINISHED:
+                self._incomplete(f"A branch stops at {self._where(point.data)}: {reason}.")
         fresh = []
         for critical in critical_points(track, self.notices):
             if not any(self._same(critical, other) for other in self.criticals):
@@ -140,7 +140,7 @@ class Exploration:
             gap = self._gap(point.data, critical.site, absolute=reason == MERGES)
             if gap < within:
                 met = True
-                if track.caps[end] is None or gap < self._gap(point.data, track.caps[end]):
+                if (cap := track.caps[end]) is None or gap < self._gap(point.data, cap):
                     periods = int(abs(critical.site.orbit_points - point.data.x).max(axis=1).argmin())
                     track.caps[end] = critical.site.shifted(periods)
         return met
@@ -155,10 +155,10 @@ class Exploration:
             start = emerging_point(critical, problem, size)
             if start is None:
                 continue
-            value = start.u[-1]
-            if self.span.low <= value <= self.span.high and not any(track.holds(start.data) for track in self.tracks):
-                if not self.setting.nonnegative or (start.data.x >= 0).all():
-                    self._follow(problem, start, None if critical.part else size / 2)
+            allowed = not self.setting.nonnegative or (start.data.x >= 0).all()
+            inside = self.span.low <= start.u[-1] <= self.span.high
+            if allowed and inside and not any(track.holds(start.data) for track in self.tracks):
+                self._follow(problem, start, None if critical.part else size / 2)
             return
         if critical.on_continuum:
             return  # with no births there may well be none

@@ -149,8 +149,8 @@ def _starts(
     else:
         near = np.where(parents != 0, abs(parents), level) * np.where(style < 0.5, 4 * own, 10 ** (2 * own - 1))
         x = near * np.where(signs < 0.35, -1, 1) * np.where(style > 0.6, 10 ** (7 * common - 3), 1.0)
-    plain = [initial, setting.resting @ initial, *(() if settled is None else settled)]
-    plain = np.array([*plain, np.zeros_like(initial)] if len(face.support) <= 100 else plain[1:])
+    obvious = [initial, setting.resting @ initial, *(() if settled is None else settled)]
+    plain = np.array([*obvious, np.zeros_like(initial)] if len(face.support) <= 100 else obvious[1:])
     x = np.vstack([plain, x]) * face.present
     pinned = np.concatenate([np.zeros(len(plain), bool), style[:, 0] < 0.5])
     usable = np.isfinite(x).all(axis=1) & (x[:, face.logarithmic] > 0).all(axis=1)
@@ -175,7 +175,7 @@ def _from_afar(
 
 
 def _step_allowance(setting: Setting, kind: Returns) -> float:
-    """Several times the steps that a period takes from the initial state, so that wild starts cannot hold up the rest."""
+    """Several times the steps that a period takes from the initial state, so that wild starts hold up no others."""
     for steps in (100, 1000, 10_000):
         trial = replace(kind, tolerance=1e-7, most_steps=steps).iterates(
             setting.initial[:, None], setting.p[:, None], 1

@@ -53,13 +53,15 @@ def _measurements(critical: Critical, point: Bifurcation, onset: Onset) -> Itera
         yield from _drift(critical, abs(point.details["c1"]), abs(point.coefficient or 0.0))
         return
     problem = critical.track.problem if point.type == "fold" else emerging_problem(critical)
-    for size in (1e-3, 1e-4, 1e-5) if problem else ():
+    if problem is None:
+        return
+    for size in (1e-3, 1e-4, 1e-5):
         if point.type == "fold":
             near = correct(
                 critical.point.problem, critical.point.u + size * critical.point.tangent, critical.point.tangent
             )
         else:
-            near = problem and emerging_point(critical, problem, size)
+            near = emerging_point(critical, problem, size)
         if near is None:
             continue
         distance, x = near.u[-1] - value, near.data.x

@@ -54,10 +54,10 @@ class Setting:
         self._faces: dict[bytes, Face | None] = {}
 
     def _counters(self) -> tuple[int, ...]:
-        """States such as a count of deaths, which only accumulate. They would hide every steady solution of the rest."""
+        """States such as a count of deaths, which only accumulate. They would hide the steady solutions."""
         rows = [row for row in self.system.unread if row not in self.invaders]
-        held = totals_of(self.system, self._fixed_values).any(axis=0) if rows else np.empty(0)
-        return tuple(row for row in rows if not held[row])
+        held = totals_of(self.system, self._fixed_values) if rows else np.empty((0, 0))
+        return tuple(row for row in rows if not held[:, row].any())
 
     def over(self, ranges: tuple[Range, ...], model: Model | None = None) -> Setting:
         return Setting(model or self.model, ranges, self.invaders, self.resting, self.label)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, reduce
 from itertools import accumulate
@@ -18,8 +18,8 @@ from epifork.dynamics.setting import Setting
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`matrices`, `orbit` and `legs` save work where they are known already: the kind's Jacobians at x, the state at the
-    start of each single period, and the Jacobian over each of those periods."""
+    """`matrices`, `orbit` and `legs` save work where they are known already: the kind's Jacobians at x, the state at
+    the start of each single period, and the Jacobian over each of those periods."""
 
     kind: Kind
     face: Face
@@ -45,7 +45,8 @@ class Site:
 
     @cached_property
     def linear(self) -> Linearisation:
-        kind, matrices, factors = self.smooth_kind, self.matrices, None
+        kind, matrices = self.smooth_kind, self.matrices
+        factors: Callable[[], np.ndarray] | None = None
         if isinstance(kind, Returns) and kind.has_factors:
             factors = cache(partial(kind.factors, self.x, self.p))
         if matrices is None and self.orbit is not None:

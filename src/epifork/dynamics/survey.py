@@ -90,8 +90,7 @@ class Survey:
             if face := setting.face_of(near.x):
                 exact = settle(setting, near.kind, face, near.x, setting.p)
                 self._add(sites, exact or (replace(near, face=face) if near.orbit is not None else None))
-        invaded = [site.x[list(setting.invaders)].any() for site in sites]
-        return [sites[at] for at in np.lexsort(([site.kind.multiple for site in sites], invaded))]
+        return sorted(sites, key=lambda site: (bool(site.x[list(setting.invaders)].any()), site.kind.multiple))
 
     @cached_property
     def _own_cycles(self) -> list[Cycle]:

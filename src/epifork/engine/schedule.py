@@ -74,7 +74,7 @@ def events_between(
         merged[event[group == index]] = groups[index]
     happens = np.zeros((len(merged), len(groups)))
     happens[event, group] = 1.0
-    return Events(merged[:, None], happens[:, 2:, None], happens[:, 1:].any(axis=1)), event[: len(samples)]
+    return Events(merged[:, None], happens[:, 2:, None], happens[:, 1:].sum(axis=1) > 0), event[: len(samples)]
 
 
 def side_by_side(lanes: list[Events]) -> Events:
@@ -169,7 +169,7 @@ def _forcing_periods(system: System, p: np.ndarray) -> list[Expr]:
     if drifting or (len(periods) == 1 and not _repeats(system, periods[0], p)):
         raise Undefined(
             "not-periodic",
-            "The equations depend on t in a way that is not seen to repeat. If they do, add a line such as 'period: 1'.",
+            "The equations depend on t in a way that is not seen to repeat. If they do, add a line like 'period: 1'.",
         )
     if len(periods) == 1 and not system.discrete:  # sin(t)^2 repeats twice as fast as sin(t), at any amplitude
         timing = set(walk(periods))

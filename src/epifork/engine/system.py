@@ -184,7 +184,7 @@ def _system_of(model: Model) -> System:
         rhs=tuple(model.expand(model.equations)),
         discrete=model.discrete,
         jump=tuple(model.expand(_jump(model, state) for state in states)) if model.pulses else (),
-        pulses=tuple((*model.expand([pulse.period]), *model.expand([pulse.start])) for pulse in model.pulses),
+        pulses=tuple((model.expand([pulse.period])[0], model.expand([pulse.start])[0]) for pulse in model.pulses),
         period=model.period and model.expand([model.period])[0],
     )
 

@@ -85,7 +85,7 @@ def attracting_at(setting: Setting, p: np.ndarray, near: Site | None = None) -> 
         kind = replace(kind, most_steps=20_000)
         open_columns = kind.clock.holds_at(p)
     else:
-        open_columns = (setting.system.delays(p) >= 0).all(axis=0)
+        open_columns = setting.system.delays(p).min(axis=0, initial=0.0) >= 0
 
     def attempt(kind: Kind, face: Face, starts: np.ndarray, among: np.ndarray | bool = True) -> Iterator[Group]:
         columns = np.flatnonzero(open_columns & among)

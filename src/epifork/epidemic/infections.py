@@ -156,7 +156,7 @@ class _Reader:
         return found
 
     def product(self, sign: int, root: Expr) -> Term:
-        factors, divisors, pending = [], [], [root]
+        factors, divisors, pending = list[Expr](), list[Expr](), [root]
         while pending:
             item = pending.pop()
             body = self.opened(item)

@@ -60,7 +60,7 @@ class Threshold:
         if np.isnan(value):
             raise Undefined(
                 "r0-undefined",
-                "R0 could not be computed: within one period, a rare infection swings beyond the range of floating-point numbers.",
+                "R0 could not be computed: within one period, a rare infection swings too far for floating point.",
             )
         return float(value)
 

@@ -27,7 +27,7 @@ class Uncertainty:
 
 
 def uncertainty(setting: Setting) -> Uncertainty:
-    """For a setting over the uncertain ranges. Correlations use a Latin hypercube, and Sobol indices Saltelli's design."""
+    """Over the setting's ranges. Correlations use a Latin hypercube, and Sobol indices Saltelli's design."""
     from scipy.stats import qmc
 
     threshold, names = Threshold(setting), [span.name for span in setting.ranges]

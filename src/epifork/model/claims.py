@@ -47,8 +47,8 @@ def read_claim(piece: Piece, scope: Scope, known: Names) -> Claim:
     subject, qualifier = _subject(piece.cut(0, at.start() if at else None))
     values: dict[str, Stated] = {}
     for part in piece.cut(at.end()).statements() if at else []:
-        left, _, right = part.text.partition("=")
-        statement = assignment(Piece(f"{left.rstrip('*^{} ')}={right}" if right else left, piece.line))
+        left, _, value = part.text.partition("=")
+        statement = assignment(Piece(f"{left.rstrip('*^{} ')}={value}" if value else left, piece.line))
         name = known.find(statement.target, "parameter or compartment", piece.line)
         if name in values or statement.operator != "=":
             raise ModelError(f"A claim gives {name} one value, with '='. {_EXAMPLES}", piece.line)

@@ -100,7 +100,8 @@ class _Converter:
 
     def group(self, depth: int) -> str:
         """The text up to the brace that closes this group; at depth 0, up to the end."""
-        parts, start, braces = [], self.position, 0
+        parts: list[str] = []
+        start, braces = self.position, 0
         while match := _TOKEN.match(self.text, self.position):
             self.position = match.end()
             braces += (match[0] == "{") - (match[0] == "}")

@@ -136,6 +136,12 @@ class Model:
             return "pulsed"
         return "forced" if TIME in used else "ode"
 
+    @property
+    def event_assignments(self) -> Assignments:
+        """Those of all pulses and changes."""
+        events: tuple[Pulse | Change, ...] = (*self.pulses, *self.changes)
+        return tuple(pair for event in events for pair in event.assignments)
+
     def expand(self, roots: Iterable[Expr]) -> list[Expr]:
         """The roots with definitions written out, and delays moved inward until each wraps one compartment."""
         return _expand(roots, _meanings(self.definitions, self.compartments), self.compartments, count())
@@ -185,7 +191,7 @@ class Model:
     @cached_property
     def times(self) -> list[tuple[str, Expr]]:
         """Every delay, period and moment, each with its role."""
-        events = [value for event in (*self.pulses, *self.changes) for _, value in event.assignments]
+        events = [value for _, value in self.event_assignments]
         roots = [*self.equations, *(body for _, body in self.definitions), *events]
         return [
             *dict.fromkeys(("delay", item.args[1]) for item in walk(roots) if item.op == "lag"),

@@ -26,7 +26,7 @@ def with_slips(model: Model) -> Model:
 
 
 def used_names(model: Model) -> set[str]:
-    events = (pair for event in (*model.pulses, *model.changes) for pair in event.assignments)
+    events = model.event_assignments
     pairs = [*model.definitions, *model.initial, *model.new_infections, *events]
     times = [time for pulse in model.pulses for time in (pulse.period, pulse.start)]
     optional = [model.period, *(change.time for change in model.changes), *(claim.formula for claim in model.claims)]

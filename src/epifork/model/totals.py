@@ -62,12 +62,12 @@ def _power(base: np.ndarray, exponent: int) -> np.ndarray:
 
 def _arbitrary(label: str, *args: np.ndarray) -> np.ndarray:
     """A fixed function of the arguments with no algebraic structure."""
-    mixed = np.uint64(zlib.crc32(label.encode()))
+    mixed = np.array([zlib.crc32(label.encode())], np.uint64)
     for arg in args:
         mixed = mixed + arg.astype(np.uint64) + np.uint64(1)
         for _ in range(3):
             mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return (mixed % np.uint64(_PRIME)).astype(np.int64)  # type: ignore[return-value]
+    return (mixed % np.uint64(_PRIME)).astype(np.int64)
 
 
 def _residues(roots: Sequence[Expr], values: Mapping[str, float], points: int) -> list[np.ndarray]:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from epifork.report.typeset import latex_name, latex_number
 
+SHORT = 12  # rows or values in a summary
+
 
 @dataclass(frozen=True)
 class Math:
@@ -91,9 +93,21 @@ def equals(left: str, value: complex, digits: int = 6) -> Math:
     return Math(f"{left} = {right.plain}", lambda: f"{latex_name(left)} = {right.make_latex()}")
 
 
-def joined(parts: Sequence[str | Math], most: int = 10**9) -> Line:
-    line = [piece for part in parts[:most] for piece in (", ", part)][1:]
-    return [*line, f" and {len(parts) - most} more"] if len(parts) > most else line
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def sentence(template: str, *parts: Math) -> Line:
+    """The template with each `{}` replaced by the next part."""
+    first, *rest = template.split("{}")
+    return [first, *(piece for pair in zip(parts, rest, strict=False) for piece in pair)]
+
+
+def joined(parts: Sequence[Math | Line], most: int = 10**9) -> Line:
+    line: list[str | Math] = []
+    for part in parts[:most]:
+        line += [", ", part] if isinstance(part, Math) else [", ", *part]
+    return [*line[1:], f" and {len(parts) - most} more"] if len(parts) > most else line[1:]
 
 
 def values(named: Mapping[str, float], digits: int = 6, most: int = 10**9) -> Line:

@@ -9,6 +9,7 @@ from epifork.report.blocks import Line, Paragraph, equals, number, values
 
 if TYPE_CHECKING:
     from epifork.analysis import Analysis
+    from epifork.dynamics.attractor import Attractor
     from epifork.dynamics.results import Bifurcation, Solution
     from epifork.model.model import Model
 
@@ -59,7 +60,7 @@ def findings(analysis: Analysis) -> Iterator[Paragraph]:
     if len(points) > _MOST_EVENTS:
         yield Paragraph([f"Further bifurcation points are listed below: {len(points) - _MOST_EVENTS}."], "computed")
     if analysis.attractor is not None:
-        yield long_run(analysis)
+        yield long_run(analysis.attractor)
 
 
 def _stable(analysis: Analysis) -> Iterator[Paragraph]:
@@ -121,8 +122,7 @@ def _event(model: Model, point: Bifurcation) -> str:
     return f"{event} ({label})"
 
 
-def long_run(analysis: Analysis) -> Paragraph:
-    attractor = analysis.attractor
+def long_run(attractor: Attractor) -> Paragraph:
     if attractor.type == "undecided":
         return Paragraph([f"What the initial state settles on is undecided. {attractor.reason}"], "unknown")
     endings: dict[str, Line] = {

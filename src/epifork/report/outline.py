@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING
 
 from epifork import __version__
 from epifork.model.writer import model_text
-from epifork.report import sections
 from epifork.report.blocks import Block, Heading, Listing, Paragraph, Section
 from epifork.report.findings import findings
+from epifork.report.sections.bifurcations import diagram_blocks
+from epifork.report.sections.control import elimination_blocks, lever_blocks, r0_blocks
+from epifork.report.sections.equations import formula_blocks, model_blocks
+from epifork.report.sections.states import attractor_blocks, solution_blocks
 
 if TYPE_CHECKING:
     from epifork.analysis import Analysis
@@ -26,7 +29,8 @@ _METHODS = {
     ),
     "Solutions": (
         "Newton's method starts from a fixed scatter of states on each invariant face. It can miss a solution with "
-        "a small basin on an isolated branch, or one of long period that no doubling leads to. Stability comes from eigenvalues, from characteristic roots by "
+        "a small basin on an isolated branch, or one of long period that no doubling leads to. "
+        "Stability comes from eigenvalues, from characteristic roots by "
         "Chebyshev collocation, or from Floquet multipliers by variational equations. Trivial ones are left out."
     ),
     "Bifurcations": (
@@ -51,7 +55,7 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
                 if entry.name == "R0" or entry.topic == "endemic" or _is_used(entry.name, entries)
             ]
             entries = entries if all(len(entry.text) < _LONGEST_SHORT_FORMULA for entry in entries) else []
-        blocks = list(sections.formula_blocks(entries, labels=full))
+        blocks = list(formula_blocks(entries, labels=full))
         return (
             [Heading("Closed forms" if full else "The endemic state in closed form, where these are positive"), *blocks]
             if blocks and (full or "endemic" in topics)
@@ -66,29 +70,27 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
 
     parts: dict[str, Iterable[Block]] = {
         "Findings": findings(analysis),
-        "Model": [*sections.model_blocks(analysis.model, full), *drawn("model"), *longer(*closed("non-negativity"))],
-        "Reproduction number": [*sections.r0_blocks(r0, full), *closed(*["disease-free"] * full, "r0")] if r0 else [],
+        "Model": [*model_blocks(analysis.model, full), *drawn("model"), *longer(*closed("non-negativity"))],
+        "Reproduction number": [*r0_blocks(r0, full), *closed(*["disease-free"] * full, "r0")] if r0 else [],
         "Solutions and stability": [
-            *sections.solution_blocks(analysis.solutions, full),
+            *solution_blocks(analysis.solutions, full),
             *drawn("solutions"),
             *closed(*["disease-free"] * (full and not r0), "endemic", *["stability"] * full),
         ],
         "Bifurcations": [
             *drawn("bifurcations"),
-            *sections.diagram_blocks(analysis.bifurcations, full),
+            *diagram_blocks(analysis.bifurcations, full),
             *longer(*closed("thresholds", "bifurcation")),
         ],
         "Long-run behaviour": [
-            *(sections.attractor_blocks(analysis) if analysis.attractor else ()),
+            *(attractor_blocks(analysis.attractor) if analysis.attractor else ()),
             *drawn("long-run"),
         ],
-        "Sensitivity": [*sections.lever_blocks(r0, full), *drawn("sensitivity"), *longer(*closed("sensitivity"))]
-        if r0
-        else [],
-        "Elimination": sections.elimination_blocks(analysis, r0, full) if r0 else [],
+        "Sensitivity": [*lever_blocks(r0, full), *drawn("sensitivity"), *longer(*closed("sensitivity"))] if r0 else [],
+        "Elimination": elimination_blocks(r0, formulas.proof, full) if r0 else [],
         "Methods and conventions": longer(*(Paragraph([f"{topic}. {text}"]) for topic, text in _METHODS.items())),
         "Warnings": [Paragraph([notice.message]) for notice in analysis.warnings],
-        "Closed forms left out": [Paragraph([note]) for note in formulas.notes if full or formulas.r0 is None and r0],
+        "Closed forms left out": [Paragraph([note]) for note in formulas.notes if full or (formulas.r0 is None and r0)],
         "Model text": longer(
             Paragraph([f"With epifork {__version__}, 'epifork analyze' on this text reproduces the report."]),
             Listing(model_text(analysis.model)),

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 from markupsafe import Markup, escape
@@ -74,11 +74,11 @@ def _with_symbols(context: jinja2.runtime.Context, line: Line | str) -> Iterator
             yield part
 
 
-def _environment(**syntax: str | bool) -> jinja2.Environment:
+def _environment(**syntax: Any) -> jinja2.Environment:
     loader = jinja2.PackageLoader("epifork.report")
     environment = jinja2.Environment(
         loader=loader, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined, **syntax
-    )  # type: ignore[arg-type]
+    )
     environment.filters["kind"] = lambda block: type(block).__name__
     return environment
 

@@ -1,0 +1,148 @@
+"""Bifurcation points, and the branches or curves they lie on."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epifork.report.blocks import (
+    SHORT,
+    Block,
+    Display,
+    Heading,
+    Line,
+    Math,
+    Paragraph,
+    Table,
+    capitalised,
+    equals,
+    name,
+    number,
+    sentence,
+    values,
+)
+from epifork.report.findings import described, titled
+from epifork.report.typeset import latex_name
+
+if TYPE_CHECKING:
+    from epifork.dynamics.results import Bifurcation, Branch, CriticalDelays, Curve, Diagram
+
+_OPINIONS = {
+    True: "The branch that emerges, computed without the normal form, agrees with it.",
+    False: "The branch that emerges disagrees with this normal form.",
+    None: "This normal form could not be compared with the branch that emerges.",
+}
+
+
+def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
+    spans = " and ".join(f"{span.name} = {span.low:g} .. {span.high:g}" for span in diagram.ranges)
+    if len(diagram):
+        yield Paragraph([f"For {spans}:"], "computed" * full)
+        yield Table([["At"], ["Type"], ["Of the"], ["Coefficient"]], [_point_row(diagram, point) for point in diagram])
+    elif diagram.ranges:
+        sought = "point of codimension two" if diagram.curves else "bifurcation"
+        yield Paragraph([f"No {sought} was found for {spans}."])
+    if diagram.curves:
+        yield Table([["Curve"], ["From"], ["To"]], list(map(_curve_row, diagram.curves)))
+    detailed = sorted(diagram, key=lambda point: point.period or 0)[: 40 if full else 3]
+    for point in diagram:
+        if point in detailed and (full or point.details.get("meaning")):
+            yield from _point_blocks(point, full)
+    if diagram.transitions:
+        yield Heading("Nodes and foci")
+    for place in sorted(diagram.transitions, key=lambda place: tuple(place.at.values()))[: 40 if full else 4]:
+        solution = f"{place.solution} solution".removeprefix("other ")
+        change = "a node to a focus" if place.becomes == "focus" else "a focus to a node"
+        yield Paragraph(["Rising through ", *values(place.at, 9), f", the {solution} turns from {change}."])
+    for delays in diagram.critical_delays:
+        yield from _delay_blocks(delays)
+    if full and (rows := [_branch_row(branch) for branch in diagram.branches if not branch.negative]):
+        yield Heading("Branches followed")
+        yield Table([["Solutions"], ["One end"], ["The other end"]], rows)
+
+
+def _point_row(diagram: Diagram, point: Bifurcation) -> list[Line]:
+    label = f"{point.direction or ''} {titled(point.type)}".strip()
+    coefficient = [] if point.coefficient is None else [number(point.coefficient)]
+    return [values(point.at, 9), [label], [described(diagram.model, point)], coefficient]
+
+
+def _curve_row(curve: Curve) -> list[Line]:
+    first, last = (values(dict(zip(curve.parameters, end, strict=True)), 5) for end in curve.points[[0, -1]])
+    return [[titled(curve.type)], first, ["closed loop"] if curve.closed else last]
+
+
+def _branch_row(branch: Branch) -> list[Line]:
+    label = branch.type + " cycles" * branch.cycle + f", {branch.multiple} times the period" * (branch.multiple > 1)
+    ends = branch.values[[0, -1]]
+    ends = np.where(abs(ends) > 1e-9 * abs(branch.values).max(), ends, 0.0)
+    return [[label], *([equals(branch.parameter, end), f": {why}"] for end, why in zip(ends, branch.ends, strict=True))]
+
+
+def _point_blocks(point: Bifurcation, full: bool) -> Iterator[Block]:
+    details, place = point.details, ", ".join(f"{key} = {value:.6g}" for key, value in point.at.items())
+    yield Heading(f"{capitalised(titled(point.type))} at {place}")
+    if "meaning" in details:
+        yield Paragraph([details["meaning"]])
+    figures = {"frequency": point.frequency, "l1": point.l1}
+    figures |= {key: details.get(key) for key in ("c1", "mu2", "beta2", "T2", "a", "b") if full}
+    if known := {key: value for key, value in figures.items() if value is not None}:
+        yield Paragraph(values(known))
+    if not full:
+        return
+    yield Paragraph(["State: ", *values(point.state, 6, 40)])
+    if "normal_form" in details and "crossing_speed" in details:
+        yield Paragraph(sentence("Normal form, with crossing speed {}:", number(details["crossing_speed"])))
+        yield Display(Math(details["normal_form"], partial(_latex, details["normal_form"], next(iter(point.at)))))
+    if "centre_manifold" in details and np.isfinite(list(details["centre_manifold"].values())).all():
+        yield Paragraph(["Centre manifold, to second order:"])
+        yield from (Display(_manifold(point, key)) for key in list(point.state)[:SHORT])
+    if "agrees" in details:
+        yield Paragraph([_OPINIONS[details["agrees"]]], "computed" if details["agrees"] else "unknown")
+
+
+def _manifold(point: Bifurcation, key: str) -> Math:
+    terms = [f"{point.state[key]:.6g}"] if point.state[key] else []
+    for vector, power in ((point.details["eigenvector"], "v"), (point.details["centre_manifold"], "v^2")):
+        if abs(vector[key]) > 1e-12 * max(map(abs, vector.values())):
+            terms.append(f"{vector[key]:.6g}*{power}")
+    text = " + ".join(terms).replace("+ -", "- ") or "0"
+    return Math(f"{key} = {text}", lambda: f"{latex_name(key)} = {_latex(text, key)}")
+
+
+def _latex(text: str, parameter: str) -> str:
+    """A normal form as it is written in `details`."""
+    text = re.sub(
+        r"(\d)e([-+]\d+)",
+        lambda match: rf"{match[1]} \times 10^{{{int(match[2])}}}",
+        text.replace(f"({parameter} ", "(@ "),
+    )
+    for plain, typeset in (("*", r"\,"), ("exp", r"\exp"), ("|z|", r"\left|z\right|"), ("@", latex_name(parameter))):
+        text = text.replace(plain, typeset)
+    return text
+
+
+def _delay_blocks(delays: CriticalDelays) -> Iterator[Block]:
+    subject, (key, level) = f"the {delays.solution} equilibrium".replace("other ", ""), next(iter(delays.state.items()))
+    if delays.solution != "disease-free":
+        subject += f" at {key} = {level:.6g}"
+    state = {True: "stable", False: "unstable", None: "undecided"}[delays.stable_without_delay]
+    if not delays.crossings:
+        yield Heading(f"Every delay {delays.parameter}")
+        yield Paragraph(["For every value of ", name(delays.parameter), f", {subject} is {state}."])
+        return
+    yield Heading(f"Critical delays {delays.parameter}")
+    yield Paragraph(["With ", equals(delays.parameter, 0), f", {subject} is {state}. Its roots cross the axis at:"])
+    rows: list[list[Line]] = [
+        [
+            [number(crossing.frequency, 9)],
+            sentence("{} + {} k", number(crossing.first, 9), number(crossing.spacing, 9)),
+            ["to the right" if crossing.destabilising else "to the left"],
+        ]
+        for crossing in delays.crossings
+    ]
+    yield Table([["Frequency"], [name(delays.parameter), " for k = 0, 1, ..."], ["Moving"]], rows)

@@ -1,0 +1,82 @@
+"""R0, its levers, and elimination."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from epifork.report.blocks import SHORT, Block, Display, Line, Paragraph, Table, equals, name, number, sentence
+from epifork.report.sections.equations import formula_blocks, written
+from epifork.report.typeset import latex_name
+
+if TYPE_CHECKING:
+    from epifork.epidemic.uncertainty import Uncertainty
+    from epifork.study import Reproduction
+    from epifork.symbolic.results import Proof
+
+_READING = (
+    "An index is the percentage change for a 1% rise in the parameter. 'None' means that no value of the same sign "
+    "was found that gives R0 = 1 with a non-negative disease-free solution."
+)
+
+
+def r0_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
+    yield Paragraph([equals("R0", r0.value, 9)], "computed" * full)
+    yield Paragraph(["Counted as new infections:"])
+    for key, term in list(r0._terms.items())[: 200 if full else SHORT]:
+        yield Display(written(r0.model, term, f"{key}: ", rf"{latex_name(key)}\colon\; "))
+    if r0.value == 0:
+        yield Paragraph(["A rare infection causes no new ones here, so R0 says nothing of a larger outbreak."])
+    if r0.peak is not None:
+        yield Paragraph(sentence("Frozen at the worst moment of the period, the equations give {}.", number(r0.peak)))
+
+
+def _cell(value: float | None, digits: int = 4, missing: str = "undefined") -> Line:
+    return [missing if value is None else number(value, digits)]
+
+
+def lever_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
+    head: list[Line] = [["Parameter"], ["Value"], ["Index of ", name("R0")], [equals("R0", 1), " at"]]
+    if endemic := r0.endemic_indices:
+        head.append(["Index of endemic level" + ("" if r0._endemic and r0._endemic.stable else " (not stable)")])
+    rows: list[list[Line]] = []
+    for key in list(r0.indices)[: 100 if full else SHORT]:
+        critical = _cell(r0.critical.get(key), 6, "none" if key in r0.critical else "not sought")
+        row = [[name(key)], _cell(r0.model.parameters[key], 6), _cell(r0.indices[key])]
+        row.append([*critical, " (backward)"] if key in r0.backward else critical)
+        rows.append([*row, _cell(endemic[key])] if endemic else row)
+    if rows:
+        yield Table(head, rows)
+        yield Paragraph([_READING], "computed" * full)
+    if r0.uncertainty is not None:
+        yield from _uncertainty_blocks(r0.uncertainty)
+
+
+def _uncertainty_blocks(spread: Uncertainty) -> Iterator[Block]:
+    low, median, high = (number(value, 4) for value in spread.quantiles)
+    middle = sentence(
+        "Over the uncertain ranges, R0 has the median {}, and 95% of it lies from {} to {}.", median, low, high
+    )
+    yield Paragraph([*middle, f" It exceeds 1 in {spread.above_one:.1%} of {spread.samples} samples."])
+    sobol = [part for part in (spread.first_order, spread.total) if part]
+    head = [["Parameter"], ["Partial rank correlation"], ["Sobol, first order"], ["Sobol, total"]]
+    rows: list[list[Line]] = [
+        [[name(key)], _cell(value, 3), *(["{:.3f} +- {:.3f}".format(*part[key])] for part in sobol)]
+        for key, value in spread.correlations.items()
+    ]
+    yield Table(head[: 2 + len(sobol)], rows)
+
+
+def elimination_blocks(r0: Reproduction, proof: Proof, full: bool) -> Iterator[Block]:
+    if r0.elimination == "proved":
+        verdict = f"The infection dies out from every non-negative state. The argument needs {proof.condition}."
+        yield Paragraph([verdict], "proved")
+    elif proof.persists:
+        yield Paragraph(["The infection persists."], "proved")
+    elif r0.elimination == "disproved":
+        yield Paragraph(["The infection does not die out from every state: an endemic solution exists."], "computed")
+    else:
+        yield Paragraph([f"Elimination from every state is neither proved nor disproved. {proof.reason}"], "unknown")
+    for step in proof.steps if r0.elimination == "proved" or full else ():
+        yield Paragraph([step.sentence])
+        yield from formula_blocks(step.formulas, labels=False)

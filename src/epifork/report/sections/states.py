@@ -1,0 +1,48 @@
+"""Solutions, and the attractor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epifork.report.blocks import SHORT, Block, Heading, Paragraph, capitalised, joined, name, number, sentence, values
+from epifork.report.findings import described, long_run
+
+if TYPE_CHECKING:
+    from epifork.dynamics.attractor import Attractor
+    from epifork.dynamics.results import Solutions
+
+
+def solution_blocks(found: Solutions, full: bool) -> Iterator[Block]:
+    kind, most = found.model.kind, 60 if full else SHORT
+    moment = {"pulsed": "After the pulse: ", "forced": "At t = 0: "}.get(kind, "State: ")
+    at_rest = "Rightmost roots: " if kind == "delay" else "Eigenvalues: "
+    if not len(found):
+        yield Paragraph(["No steady or periodic solution was found."])
+    for solution in found[:most]:
+        yield Heading(f"{capitalised(described(found.model, solution))}: {solution.description}")
+        if solution.period is None or kind not in ("ode", "delay"):
+            yield Paragraph([moment, *values(solution.state, 6, most)])
+        if solution.orbit is not None and np.ptp(solution.orbit, axis=0).max() > 1e-9 * abs(solution.orbit).max():
+            spans = [
+                sentence("{} from {} to {}", name(key), number(column.min(), 5), number(column.max(), 5))
+                for key, column in zip(solution.state, solution.orbit.T, strict=True)
+                if np.ptp(column)
+            ]
+            yield Paragraph(["Range: ", *joined(spans, most)])
+        if upper := [number(value, pair=True) for value in solution.spectrum if value.imag >= 0]:
+            yield Paragraph(
+                [at_rest if solution.period is None else "Multipliers: ", *joined(upper, 12 if full else 4)]
+            )
+    if len(found) > most:
+        yield Paragraph([f"There are {len(found) - most} more solutions."])
+
+
+def attractor_blocks(attractor: Attractor) -> Iterator[Block]:
+    yield long_run(attractor)
+    pairs = zip(attractor.lyapunov, attractor.lyapunov_error, strict=True)
+    if exponents := [sentence("{} (error {})", number(value, 5), number(error, 1)) for value, error in pairs]:
+        unit = "step" if attractor.model.discrete else "unit of time"
+        yield Paragraph([f"Lyapunov exponents per {unit}: ", *joined(exponents, SHORT)])
