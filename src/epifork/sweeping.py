@@ -166,6 +166,8 @@ class Sweep:
         for first in range(0, len(points), width):
             p, start = self.grid.values(points[first : first + width])
             outcome = settle(subject, p, start, self.plan)
+            for values in (outcome.low, outcome.high, outcome.orbit):
+                values[..., list(self.setting.counters)] = np.nan  # they are held still, so their values mean nothing
             regime = np.where(outcome.eliminated, 1 + outcome.extinct, _REGIME_OF_MOTION[outcome.motion])
             part = vars(outcome) | {"regime": regime.astype(np.int8)}
             if "r0" in self.layout.variables:

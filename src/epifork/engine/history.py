@@ -7,7 +7,7 @@ import numpy as np
 from epifork.engine.kernel import WIDTH
 from epifork.engine.native import helper, jit
 from epifork.engine.tableau import INTERPOLANT
-from epifork.engine.vectors import gather, load, part, store, weighted_sum, where
+from epifork.engine.vectors import anywhere, gather, item, load, part, store, weighted_sum, where
 
 _interpolant_sum = weighted_sum(INTERPOLANT)
 
@@ -21,8 +21,8 @@ class History(NamedTuple):
     spans: np.ndarray  # [lane, record, (start, 1/width)]
     terms: np.ndarray  # [lane, record, lag, 8]
     count: np.ndarray  # type: ignore[assignment]  # [lane]
-    cursor: np.ndarray  # [lag, lane]: the record used last
-    places: np.ndarray  # [2 * WIDTH], scratch
+    cursor: np.ndarray  # [lag, lane]: a record just before the one used last
+    places: np.ndarray  # [WIDTH], scratch
 
 
 def constant_history(y: np.ndarray, t: np.ndarray, sources: np.ndarray, delays: np.ndarray) -> History:
@@ -33,7 +33,7 @@ def constant_history(y: np.ndarray, t: np.ndarray, sources: np.ndarray, delays: 
     terms[:, 0, :, 0] = y[sources].T
     count, cursor = np.ones(lanes, np.int64), np.zeros((lags, lanes), np.int64)
     memory = delays.max(axis=0, initial=0.0)
-    return History(sources, delays, memory, spans, terms, count, cursor, np.zeros(2 * WIDTH, np.int64))
+    return History(sources, delays, memory, spans, terms, count, cursor, np.zeros(WIDTH, np.int64))
 
 
 def with_more_room(past: History) -> History:
@@ -44,33 +44,48 @@ def with_more_room(past: History) -> History:
 
 @jit
 def recall(past: History, times: np.ndarray, stage: np.ndarray) -> None:
-    """Fill the last rows of `stage` with the delayed values at `times`."""
+    """Fill the last rows of `stage` with the delayed values at `times`.
+
+    The stages of a step mostly fall in the three records from the cursor on, which are tested without a branch.
+    """
     sources, delays, _, spans, terms, count, cursor, places = past
     lags, width, room = sources.size, times.size, spans.shape[1]
-    first, in_terms = stage.shape[0] - lags, places[WIDTH:]
+    first = stage.shape[0] - lags
     for lag in range(lags):
-        for lane in range(width):
-            when, at, last = times[lane] - delays[lag, lane], np.uint64(cursor[lag, lane]), np.uint64(count[lane])
-            starts, one = spans[lane], np.uint64(1)
-            at += np.uint64((at < last) & (starts[min(at + one, last), 0] < when))  # the usual moves, without a branch
-            at -= np.uint64((at > 0) & (starts[at, 0] >= when))
-            while at < last and starts[at + one, 0] < when:
-                at += one
-            while at > 0 and starts[at, 0] >= when:
-                at -= one
-            cursor[lag, lane] = at
         for lane in range(0, width, WIDTH):
-            for other in range(WIDTH):
-                record = (lane + other) * room + cursor[lag, lane + other]
-                places[other], in_terms[other] = 2 * record, 8 * (record * lags + lag)
-            delay = load(delays, lag * width + lane)
-            s = (load(times, lane) - delay - gather(spans, places, 0)) * gather(spans, places, 1)
-            value = (1.0 - s) * (gather(terms, in_terms, 6) + s * gather(terms, in_terms, 7))
-            value = (1.0 - s) * (gather(terms, in_terms, 4) + s * (gather(terms, in_terms, 5) + value))
-            value = (1.0 - s) * (gather(terms, in_terms, 2) + s * (gather(terms, in_terms, 3) + value))
-            value = gather(terms, in_terms, 0) + s * (gather(terms, in_terms, 1) + value)
+            when, near = load(times, lane) - load(delays, lag * width + lane), True
+            for one in range(WIDTH):
+                at = item(cursor, lag * width + lane + one)
+                places[one] = 2 * ((lane + one) * room + at)
+                near &= at + 3 <= item(count, lane + one)
+            s = when
+            if near:
+                early, late = gather(spans, places, 0), gather(spans, places, 4)
+                second, third = early[2] < when, late[0] < when
+                s = when - where(third, late[0], where(second, early[2], early[0]))
+                s *= where(third, late[1], where(second, early[3], early[1]))
+                ahead = where(third, 2.0, where(second, 1.0, 0.0))
+                for one in range(WIDTH):
+                    places[one] = 8 * (((places[one] >> 1) + int(part(ahead, one))) * lags + lag)
+                near = not anywhere((when <= early[0]) | (when > late[2]))
+            if not near:
+                for one in range(WIDTH):
+                    own, moment = lane + one, part(when, one)
+                    at = cursor[lag, own]
+                    while at < count[own] and spans[own, at + 1, 0] < moment:
+                        at += 1
+                    while at > 0 and spans[own, at, 0] >= moment:
+                        at -= 1
+                    cursor[lag, own], places[one] = max(at - 1, 0), 8 * ((own * room + at) * lags + lag)
+                    stage[first + lag, own] = (moment - spans[own, at, 0]) * spans[own, at, 1]
+                s = load(stage, (first + lag) * width + lane)
+            low, high = gather(terms, places, 0), gather(terms, places, 4)
+            value = (1.0 - s) * (high[2] + s * high[3])
+            value = (1.0 - s) * (high[0] + s * (high[1] + value))
+            value = (1.0 - s) * (low[2] + s * (low[3] + value))
+            value = low[0] + s * (low[1] + value)
             present = load(stage, sources[lag] * width + lane)
-            store(stage, (first + lag) * width + lane, where(delay == 0.0, present, value))
+            store(stage, (first + lag) * width + lane, where(load(delays, lag * width + lane) == 0.0, present, value))
 
 
 @helper

@@ -1,7 +1,10 @@
 """Numba plumbing: the cached `jit` decorator, and the call into a kernel by its address."""
 
 import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from importlib import resources
 from typing import Any
 
 import numba
@@ -11,14 +14,26 @@ from numba.extending import intrinsic
 
 # Compiled code allocates nothing, so it can do without reference counts, which cost more than a step on few lanes.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_CALLED_ACROSS_FILES = ("native", "vectors", "tableau", "history", "rosenbrock", "steppers", "frames")
 
 
 def jit(function: Callable[..., Any]) -> Any:
-    """Compile once and keep on disk: beside the package, else in the user's cache, else not at all."""
+    """Compile once and keep on disk: beside the package, else in the user's cache, else not at all.
+
+    Numba notices changes only to a function's own file, so its name in the cache also stands for the files it calls.
+    """
+    function.__qualname__ += f"_{_compiled_sources()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no folder to write to
         return numba.njit(**_OPTIONS)(function)
+
+
+@cache
+def _compiled_sources() -> str:
+    folder = resources.files("epifork.engine")
+    paths = [folder / f"{name}.py" for name in _CALLED_ACROSS_FILES]
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in paths if path.is_file())):08x}"
 
 
 def helper(function: Callable[..., Any]) -> Any:

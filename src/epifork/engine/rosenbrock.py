@@ -1,12 +1,16 @@
 """Hairer and Wanner's RODAS, a linearly implicit method of order 4, for stiff lanes without delays."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from epifork.engine.kernel import WIDTH
+from epifork.engine.kernel import WIDTH, Kernel
 from epifork.engine.native import call_kernel, helper
+from epifork.engine.system import Field
 from epifork.engine.vectors import larger, load, repeated, smaller, store, weighted_sum, where
+from epifork.model.calculus import derivative
+from epifork.model.expr import TIME, symbol
 
 _GAMMA = 0.25
 _NODES = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
@@ -37,17 +41,26 @@ _sum = weighted_sum(np.array([row + [0.0] * (6 - len(row)) for row in _ROWS]))
 
 
 class Solver(NamedTuple):
-    tangent: int  # the address of the kernel (y, v) -> (f, Df v)
+    tangent: int  # the address of the kernel (y, v, s) -> (f, Df v + s df/dt)
     matrix: np.ndarray  # [row, column, lane]
-    point: np.ndarray  # [(y, v), lane]
-    image: np.ndarray  # [(f, Df v), lane]
+    point: np.ndarray  # [(y, v, s), lane]
+    image: np.ndarray  # [output of that kernel, lane]
     drift: np.ndarray  # [variable, lane]: the step times df/dt
     stages: np.ndarray  # [stage, variable, lane]
 
 
-def solver(tangent: int, size: int, lanes: int) -> Solver:
-    shapes = (size, size), (2 * size,), (2 * size,), (size,), (6, size)
-    return Solver(tangent, *(np.zeros((*shape, lanes)) for shape in shapes))
+@cache
+def _tangent(field: Field) -> Kernel:
+    """Kept for good, since solvers hold only its address."""
+    moves = {item: symbol(f"implicit:{row}") for row, item in enumerate((*field.variables, TIME))}
+    outputs = (*field.outputs, *derivative(field.outputs, moves))
+    return Kernel(outputs, (*field.variables, *moves.values()), field.parameters)
+
+
+def solver(field: Field, lanes: int) -> Solver:
+    size = len(field.outputs)
+    shapes = (size, size), (2 * size + 1,), (2 * size,), (size,), (6, size)
+    return Solver(_tangent(field).address, *(np.zeros((*shape, lanes)) for shape in shapes))
 
 
 @helper
@@ -96,10 +109,10 @@ def attempt_stiff(rhs: int, lanes: Any, stop: np.ndarray, work: Any, accuracy: A
     y, p, t = lanes.y, lanes.p, lanes.t
     _, matrix, point, image, drift, k = solver
     size, width = y.size, t.size
-    _set_times(t, stop, work, np.float64(1e-5))
-    call_kernel(rhs, work.times, y, p, drift)
     _set_times(t, stop, work, np.float64(0.0))
-    for column in range(0, size, width):
+    for column in range(0, size + width, width):  # the last is that of time
+        for lane in range(0, width, WIDTH):
+            store(point, 2 * size + lane, 1.0 if column == size else 0.0)
         for at in range(0, size, WIDTH):
             store(point, at, load(y, at))
             store(point, size + at, 1.0 if column <= at < column + width else 0.0)
@@ -107,10 +120,12 @@ def attempt_stiff(rhs: int, lanes: Any, stop: np.ndarray, work: Any, accuracy: A
         for row in range(0, size, width):
             for lane in range(0, width, WIDTH):
                 entry = load(image, size + row + lane)
+                entry = where(abs(entry) < np.inf, entry, 0.0)
+                if column == size:
+                    store(drift, row + lane, entry * load(work.h, lane))
+                    continue
                 diagonal = (1.0 if row == column else 0.0) / (_GAMMA * larger(load(work.h, lane), 1e-300))
-                store(matrix, row * y.shape[0] + column + lane, diagonal - where(abs(entry) < np.inf, entry, 0.0))
-    for at in range(0, size, WIDTH):
-        store(drift, at, 1e5 * (load(drift, at) - load(image, at)))
+                store(matrix, row * y.shape[0] + column + lane, diagonal - entry)
     _factorise(matrix)
     for s in range(6):
         for at in range(0, size, WIDTH):

@@ -18,6 +18,7 @@ from epifork.engine.vectors import (
     repeated,
     root,
     smaller,
+    stage_former,
     store,
     weighted_sum,
     where,
@@ -28,7 +29,7 @@ NEEDS_ROOM = -1  # returned in place of a remaining budget
 HUGE = 1e100
 _EPSILON = 2.3e-16
 _MOST_PASSES = 12
-_stage_sum, _error_sum = weighted_sum(STAGES), weighted_sum(ERRORS)
+_form_stage, _error_sum = stage_former(STAGES), weighted_sum(ERRORS)
 
 
 class Lanes(NamedTuple):
@@ -80,10 +81,7 @@ def stages(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: Hist
     y, t, k, stage, h, times = lanes.y, lanes.t, work.k, work.stage, work.h, work.times
     size, width = y.size, t.size
     for s in range(first, end):
-        for start in range(0, size, width):
-            for lane in range(0, width, WIDTH):
-                at = start + lane
-                store(stage, at, load(y, at) + load(h, lane) * _stage_sum(k, s, (at, size)))
+        _form_stage(stage, y, h, k, s, (size, width))
         if s == 12:
             for at in range(0, size, WIDTH):
                 store(work.new, at, load(stage, at))
@@ -247,6 +245,18 @@ def _assign(kernel: int, lanes: Lanes, stop: np.ndarray, new: np.ndarray, tick: 
     y, p, t, _, status = lanes
     size, width, more = y.size, t.size, False
     call_kernel(kernel, t, y, p, new)
+    if tick:  # the usual case, in which every lane goes on, needs no selection
+        usual = repeated(0.0) == 0.0
+        for at in range(0, size, WIDTH):
+            usual = usual & (abs(load(new, at)) <= HUGE)
+        for lane in range(0, width, WIDTH):
+            usual = usual & is_zero(status, lane) & (load(t, lane) + tick < load(stop, lane))
+        if not anywhere(where(usual, 0.0, 1.0) > 0.0):
+            for at in range(0, size, WIDTH):
+                store(y, at, where(abs(load(new, at)) > 1e-290, load(new, at), 0.0))
+            for lane in range(0, width, WIDTH):
+                store(t, lane, load(t, lane) + tick)
+            return True
     for lane in range(0, width, WIDTH):
         now, largest = load(t, lane), repeated(0.0)
         last = load(stop, lane) if tick else repeated(np.inf)

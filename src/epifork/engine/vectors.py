@@ -6,7 +6,7 @@ A number beside a vector stands for that number in every lane. Indices count thr
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,8 @@ def _operand(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 def _define(function: Any, result: Any, emit: Callable[..., Any], *signatures: tuple[Any, ...]) -> None:
     """Make `function` compile to `emit(builder, *operands)` for these types of argument."""
 
-    def typer(a: Any, b: Any = None, c: Any = None) -> Any:
-        given = [kind for kind in (a, b, c) if kind is not None]
+    def typer(a: Any, b: Any = None, c: Any = None, d: Any = None, e: Any = None, f: Any = None) -> Any:
+        given = [kind for kind in (a, b, c, d, e, f) if kind is not None]
         for wanted in signatures:
             fits = [isinstance(k, w) if isinstance(w, type) else k == w for k, w in zip(given, wanted, strict=False)]
             if len(given) == len(wanted) and all(fits):
@@ -93,14 +93,22 @@ def store(builder: Any, data: Any, index: Any, value: Any) -> Any:
     return builder.store(value, _address(builder, data, index), align=8)
 
 
-@_primitive(_VECTOR, (types.Array, types.Array, types.Integer))
+@_primitive(types.UniTuple(_VECTOR, WIDTH), (types.Array, types.Array, types.Integer))
 def gather(builder: Any, data: Any, places: Any, offset: Any) -> Any:
-    """The numbers at places[0] + offset, places[1] + offset, ..."""
-    value = _DOUBLES(None)
-    for lane in map(_INDEX, range(WIDTH)):
-        index = builder.add(builder.load(builder.gep(places, [lane])), offset)
-        value = builder.insert_element(value, builder.load(builder.gep(data, [index])), lane)
-    return value
+    """WIDTH vectors: in the i-th, each lane has the number at places[lane] + offset + i."""
+    starts = [builder.add(builder.load(builder.gep(places, [_INDEX(lane)])), offset) for lane in range(WIDTH)]
+    rows, half = [load(builder, data, start) for start in starts], WIDTH // 2
+    weave = [at + WIDTH * side for at in range(WIDTH) for side in (0, 1)]
+    masks = [ir.VectorType(ir.IntType(32), WIDTH)(order) for order in (weave[:WIDTH], weave[WIDTH:])]
+    for _ in range(WIDTH.bit_length() - 1):  # repeated perfect shuffles transpose a square
+        rows = [builder.shuffle_vector(rows[at], rows[half + at], mask) for at in range(half) for mask in masks]
+    return cgutils.pack_array(builder, rows)
+
+
+@_primitive(types.int64, _PLACE)
+def item(builder: Any, data: Any, index: Any) -> Any:
+    """One entry of an array of int64."""
+    return builder.load(builder.gep(data, [index]))
 
 
 @_primitive(types.float64, (_VECTOR, types.Integer))
@@ -147,31 +155,60 @@ def anywhere(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
 
 
-def weighted_sum(table: np.ndarray) -> Any:
-    """The function (k, row, (index, stride)) -> the sum over s of table[row, s] * load(k, index + s * stride).
+def _for_each_row(builder: Any, table: np.ndarray, row: Any) -> Iterator[np.ndarray]:
+    """Branch on `row`. The code emitted while a row of the table is in hand runs for that row alone."""
+    done = builder.append_basic_block()
+    cases = builder.switch(row, done)
+    for number, weights in enumerate(table):
+        block = builder.append_basic_block()
+        cases.add_case(row.type(number), block)
+        builder.position_at_end(block)
+        yield weights
+        builder.branch(done)
+    builder.position_at_end(done)
 
-    Each row is written out with its zeros dropped.
-    """
+
+def _written_out(builder: Any, weights: np.ndarray, data: Any, index: Any, stride: Any) -> Any:
+    value = None
+    for s in map(int, np.flatnonzero(weights)):
+        term = load(builder, data, builder.add(index, builder.mul(stride, _INDEX(s))))
+        term = builder.fmul(_DOUBLES([float(weights[s])] * WIDTH), term)
+        value = term if value is None else builder.fadd(value, term)
+    return value or _DOUBLES(None)
+
+
+def weighted_sum(table: np.ndarray) -> Any:
+    """The function (k, row, (index, stride)) -> the sum over s of table[row, s] * load(k, index + s * stride)."""
 
     @_primitive(_VECTOR, (types.Array, types.Integer, types.UniTuple))
     def total(builder: Any, data: Any, row: Any, place: Any) -> Any:
-        index, stride = cgutils.unpack_tuple(builder, place)
-        result, done = cgutils.alloca_once(builder, _DOUBLES), builder.append_basic_block()
-        cases = builder.switch(row, done)
-        for number, weights in enumerate(table):
-            block, value = builder.append_basic_block(), None
-            cases.add_case(row.type(number), block)
-            builder.position_at_end(block)
-            for s in map(int, np.flatnonzero(weights)):
-                term = load(builder, data, builder.add(index, builder.mul(stride, _INDEX(s))))
-                term = builder.fmul(_DOUBLES([float(weights[s])] * WIDTH), term)
-                value = term if value is None else builder.fadd(value, term)
-            builder.store(value or _DOUBLES(None), result)
-            builder.branch(done)
-        builder.position_at_end(done)
+        result = cgutils.alloca_once(builder, _DOUBLES)
+        for weights in _for_each_row(builder, table, row):
+            builder.store(_written_out(builder, weights, data, *cgutils.unpack_tuple(builder, place)), result)
         return builder.load(result)
 
     return total
+
+
+def stage_former(table: np.ndarray) -> Any:
+    """The function (out, y, h, k, row, (size, lanes)) that sets out = y + h * (the sum of table[row, s] * k[s]).
+
+    Each row has loops of its own, so that its weights stay in registers.
+    """
+
+    @_primitive(types.void, (*[types.Array] * 4, types.Integer, types.UniTuple))
+    def form(builder: Any, out: Any, y: Any, h: Any, k: Any, row: Any, shape: Any) -> None:
+        size, lanes = cgutils.unpack_tuple(builder, shape)
+        for weights in _for_each_row(builder, table, row):
+            with (
+                cgutils.for_range_slice(builder, _INDEX(0), size, lanes) as (start, _),
+                cgutils.for_range_slice(builder, _INDEX(0), lanes, _INDEX(WIDTH)) as (lane, _),
+            ):
+                at = builder.add(start, lane)
+                change = builder.fmul(load(builder, h, lane), _written_out(builder, weights, k, at, size))
+                store(builder, out, at, builder.fadd(load(builder, y, at), change))
+
+    return form
 
 
 def _define_operators() -> None:

@@ -92,7 +92,7 @@ class Course(ABC):
         scale[: len(self.start)] = self.magnitude
         run = Integrator(system, y, self.p, t, tolerance=self.subject.tolerance, scale=scale, tiny=tiny)
         if self.stiff:
-            run.work = run.work._replace(solver=rosenbrock.solver(system.field.tangent.kernel.address, *y.shape))
+            run.work = run.work._replace(solver=rosenbrock.solver(system.field, y.shape[1]))
         return run
 
     @property
@@ -161,6 +161,8 @@ class Course(ABC):
 
     def _put(self, rows: np.ndarray, where: np.ndarray, values: np.ndarray) -> None:
         self.y[rows] = np.where(where, values, self.y[rows])
+        h = self.run.lanes.h  # it may have grown far too long for what has now returned
+        h[:] = np.where(where.any(axis=0), np.minimum(h, self.subject.unit), h)
         for lag, source in enumerate(self.run.past.sources):
             for lane in np.flatnonzero(where[rows == source]):
                 self.run.past.terms[lane, :, lag] = np.eye(8)[0] * self.y[source, lane]
@@ -256,7 +258,20 @@ class Strobed(Course):
         self.reached += count
 
     def skip(self, length: Length) -> None:
-        self._periods(length.count, np.empty((0, 0, 0)))
+        if self._is_plain_map and length.count:
+            self.repeat(self._strides(length.count, 1 << 40), 1)
+            self.reached = length.count
+        else:
+            self._periods(length.count, np.empty((0, 0, 0)))
+
+    @property
+    def _is_plain_map(self) -> bool:
+        return self.run.system.discrete and self.run.system.autonomous
+
+    def _strides(self, steps: int, gap: int) -> Cycle:
+        """For a map that ignores the time, a cycle whose period is many steps."""
+        self.run.lanes.t[:] = self.reached = 0
+        return self._cycle(Events(self.times * steps, self.firing, np.empty(0)), self.period * steps, gap)
 
     def watch(self, length: Length, samples: int) -> Stretch:
         count = min(length.count, samples)
@@ -273,10 +288,11 @@ class Strobed(Course):
         return Stretch(low, high, section, times, states, count * self.period)
 
     def blocks(self, length: Length, count: int, gap: int) -> tuple[Cycle, int]:
-        return self.cycle(gap), -(-length.count // count)
+        every = -(-length.count // count)
+        return (self._strides(every, gap), 1) if self._is_plain_map else (self.cycle(gap), every)
 
     def resume_after(self, cycle: Cycle) -> None:
-        self.reached = int(cycle.place[PERIOD])
+        self.reached = int(cycle.place[PERIOD]) * round(cycle.period[0] / self.period[0])
 
 
 class Free(Course):

@@ -67,6 +67,7 @@ def judge(course: Course, before: Stretch, stretch: Stretch) -> Verdict:
     overlap = (high.min(axis=0) - low.max(axis=0)) / (high.max(axis=0) - low.min(axis=0))
     recurrent = ((overlap > 0.3) | (swings < close)).all(axis=0) & (swings > close).any(axis=0)
     wandering = sound & (motion == UNDECIDED) & recurrent & (np.isfinite(stretch.times).sum(axis=0) >= 8)
+    wandering[wandering] = ~_creeps(stretch.section[:, :, wandering], (swings > close)[:, wandering])
     spread = np.zeros(scale.shape)
     if wandering.any():
         spread[:, wandering] = (_spread(stretch.section[:, :, wandering]) / scale[:, wandering]) * ~fading[:, wandering]
@@ -108,7 +109,17 @@ def _at_rest(course: Course, still: np.ndarray, floor: np.ndarray, fading: np.nd
         scaled = np.where(np.isfinite(scaled) & moving[:, None, :] & moving[:, :, None], scaled, 0.0)
         rates = np.where(moving & np.isfinite(values), values / size, 0.0)[:, :, None]
         resting[lanes] = abs(np.linalg.pinv(scaled, 1e-13) @ rates).max(axis=(1, 2)) < close
+        if not moving.all():  # and what has faded must not be able to grow there
+            whole = np.nan_to_num(matrices.sum(axis=1), posinf=0.0, neginf=0.0)
+            block = whole * (~moving[:, None, :] & ~moving[:, :, None])
+            resting[lanes] &= np.linalg.eigvals(block).real.max(axis=1) <= 1e-9 * abs(block).max(axis=(1, 2))
     return resting
+
+
+def _creeps(section: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """Where a state goes only one way from each sample to the next but one: a slow approach, not worth exponents."""
+    steps = np.diff(section[::2], axis=0)
+    return (moving & ((steps > 0).any(axis=0) != (steps < 0).any(axis=0))).any(axis=0)
 
 
 def _spread(section: np.ndarray) -> np.ndarray:

@@ -51,11 +51,24 @@ def exponent_count(subject: Subject, most_variables: int) -> int:
 
 def exponents(course: Course, count: int, length: Length, scale: np.ndarray) -> tuple[Exponents, Course]:
     """The leading exponents over the coming `length`, and the course after it. `scale` is each state's typical size."""
+    found, after = _measured(course, count, length, scale)
+    failed = np.isnan(found.values[0]) & (course.status == RUNNING)
+    if count == 1 or not course.subject.system.lags or not failed.any():
+        return found, after
+    # A delay may leave fewer directions than were asked for. The last vector is then all noise, and halts the steps.
+    fewer, after = exponents(course, count - 1, length, scale)
+    for mine, theirs in ((found.values, fewer.values), (found.errors, fewer.errors), (found.least, fewer.least)):
+        mine[:-1, failed] = theirs[:, failed]
+    found.duration[failed] = fewer.duration[failed]
+    return found, after
+
+
+def _measured(course: Course, count: int, length: Length, scale: np.ndarray) -> tuple[Exponents, Course]:
     subject, lanes = course.subject, np.arange(course.width)
     space, states = free_coordinates(subject), len(course.start)
     system = with_directions(subject.system, count, tuple(space.rows.tolist()), tuple(map(tuple, space.basis.tolist())))
     tangent, scale = course.take(lanes, system), scale[space.rows]
-    tangent.allowance *= 50  # the orbit itself has passed, and its tangents may need shorter steps
+    tangent.allowance *= 5 if system.lags else 50  # the orbit has passed, but its tangents may need shorter steps
     frame, accuracy = frame_of(system, count, scale**-2.0), min(1e-4, 100 * subject.tolerance)
     tangent.run.accuracy.absolute[states:] = accuracy * np.tile(scale, (count, 1))
     tangent.y[states:] = (_scattered(count, len(scale))[:, :, None] * scale).reshape(-1, scale.shape[1])
@@ -67,11 +80,17 @@ def exponents(course: Course, count: int, length: Length, scale: np.ndarray) -> 
     logs = np.zeros((_BLOCKS + 1, count + 1, scale.shape[1]))
     logs[0, -1] = tangent.run.lanes.t
     notes = Notes(int(cycle.place[PERIOD]), every, logs[:0], logs[1:])
-    for _ in range(_PARTS):
+    for part in range(_PARTS):
         tangent.keep_population()
         tangent.repeat(cycle, every * _BLOCKS // _PARTS, notes, frame)
+        if system.discrete and part == 0:  # the vectors may go unattended until their lengths differ by about e^12
+            first = logs[_BLOCKS // _PARTS] - logs[0]
+            rates = np.where(tangent.status == RUNNING, first[:-1] / first[-1], 0.0)
+            apart = np.nan_to_num(rates.max(axis=0, initial=0.0) - rates.min(axis=0, initial=0.0), nan=np.inf).max()
+            cycle = cycle._replace(gap=int(np.clip(12 / max(apart, 1.0), 1, 8)))
     tangent.resume_after(cycle)
-    logs[:, :-1, tangent.status != RUNNING] = np.nan
+    too_short = logs[-1, -1] - logs[0, -1] < 4 * tangent.run.past.memory
+    logs[:, :-1, (tangent.status != RUNNING) | too_short] = np.nan
     if system.lags:  # with every delay at zero, the past adds no dimensions
         logs[:, len(scale) : -1, tangent.run.past.memory == 0] = np.nan
     return _estimates(np.diff(logs, axis=0), 0.0 if system.discrete else accuracy), tangent.take(lanes, subject.system)

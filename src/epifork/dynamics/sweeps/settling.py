@@ -74,7 +74,7 @@ def sample_count(subject: Subject, plan: Plan) -> int:
     """The most samples that an orbit has. Its `keep` counts them unless that is a time."""
     if plan.keep is None or not subject.counts_periods:
         return _USUAL_SAMPLES
-    return min(int(plan.keep), _MOST_SAMPLES if plan.orbit else _USUAL_SAMPLES)
+    return min(int(plan.keep), _MOST_SAMPLES if plan.orbit and not plan.exponents else _USUAL_SAMPLES)
 
 
 def settle(subject: Subject, p: np.ndarray, start: np.ndarray, plan: Plan) -> Outcome:
