@@ -118,7 +118,8 @@ def _arrange(ax: Axes, notes: list[Annotation], lines: LineCollection, renderer:
     taken = [item.get_window_extent(renderer) for item in (*others, ax.get_legend()) if item is not None]
     taken += [Bbox([xy - 3 * point, xy + 3 * point]) for xy in anchors]
     leaders, drawn = np.empty((0, 2)), []
-    for note, anchor, seen in zip(notes, anchors, _within(anchors, ax.bbox.padded(1)), strict=True):
+    for at in np.argsort(-abs(anchors[:, 0] - ax.bbox.intervalx.mean())):  # those near a side have the least choice
+        note, anchor, seen = notes[at], anchors[at], _within(anchors, ax.bbox.padded(1))[at]
         note.set_visible(bool(seen))
         if not seen:
             continue
