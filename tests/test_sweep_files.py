@@ -144,12 +144,12 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
         distributed.Client(cluster) as client,
     ):
         victim = psutil.Process(cluster.workers[0].pid)
-        job = Sweep(model, vary, 32)
+        job = Sweep(model, vary, 64)
         chunks = job.computed(range(len(job.grid.chunks)), None, client, False)
         finished = [next(chunks)]
         victim.kill()
         finished += chunks
         by_address = sweep(model, points=64, cluster=cluster.scheduler_address, checkpoint=tmp_path / "chunks")
     result = job.dataset((job.grid.chunks[index], chunk) for index, chunk in finished)
-    assert len(finished) == 16 and result.identical(sweep(model, vary, points=32))
+    assert len(finished) == len(job.grid.chunks) > 2 and result.identical(sweep(model, vary, points=64))
     assert by_address.identical(sweep(model, points=64))

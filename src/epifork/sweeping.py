@@ -99,7 +99,7 @@ class Sweep:
         discard, keep = (_length(*pair, self.subject.counts_periods) for pair in (("discard", discard), ("keep", keep)))
         count = exponent_count(self.subject, _MOST_TANGENT_VARIABLES) if lyapunov else 0
         self.plan = Plan(discard, keep, count, orbit=len(ranges) == 1)
-        self.settings = {
+        self.settings: dict[str, Any] = {
             "vary": {span.name: [span.low, span.high] for span in ranges},
             "points": list(self.grid.shape),
             "discard": discard,
@@ -138,7 +138,7 @@ class Sweep:
         }
         return Layout(
             dict(zip(self.settings["vary"], self.grid.axes, strict=True)), model.compartments, variables, attrs
-        )  # type: ignore[call-overload]
+        )
 
     @cached_property
     def identity(self) -> str:
@@ -171,6 +171,7 @@ class Sweep:
             regime = np.where(outcome.eliminated, 1 + outcome.extinct, _REGIME_OF_MOTION[outcome.motion])
             part = vars(outcome) | {"regime": regime.astype(np.int8)}
             if "r0" in self.layout.variables:
+                heartbeat()
                 part["r0"] = self._r0(p)
             parts.append({name: part[name] for name in self.layout.variables if name != "basin"})
         return (

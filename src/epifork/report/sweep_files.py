@@ -135,13 +135,15 @@ def _write_csv(file: TextIO, layout: Layout, chunks: Iterable[tuple[range, Chunk
 def _read_csv(path: Path) -> xarray.Dataset:
     import pandas
 
-    table = pandas.read_csv(path, encoding="utf-8-sig", float_precision="round_trip", low_memory=False)
+    table = pandas.read_csv(path, encoding="utf-8-sig", dtype=object)  # its own parser may lose the last digit
     about = json.loads(table["about"].iloc[0])
     settings, compartments = json.loads(about["settings"]), tuple(about.pop("compartments"))
     described: Mapping[str, Any] = about.pop("variables")
     variables = {name: Variable(item["dtype"], item["sizes"], tuple(item["words"])) for name, item in described.items()}
     spans = zip(settings["vary"].items(), settings["points"], strict=True)
-    layout = Layout({name: np.linspace(*ends, count) for (name, ends), count in spans}, compartments, variables, about)
+    layout = Layout(
+        {name: np.linspace(low, high, count) for (name, (low, high)), count in spans}, compartments, variables, about
+    )
     firsts = table["status"].notna().to_numpy()
     if firsts.sum() != prod(layout.shape) or list(table.columns) != _headings(layout):
         raise ValueError("rows or columns are missing")
@@ -149,7 +151,7 @@ def _read_csv(path: Path) -> xarray.Dataset:
     for name, variable in variables.items():
         if name == "orbit":
             arrays[name] = np.full((firsts.sum(), *variable.sizes.values()), np.nan)
-            arrays[name][firsts.cumsum() - 1, table["sample"].to_numpy()] = table.iloc[:, column + 1 : -1].to_numpy(
+            arrays[name][firsts.cumsum() - 1, table["sample"].to_numpy(int)] = table.iloc[:, column + 1 : -1].to_numpy(
                 float
             )
         else:

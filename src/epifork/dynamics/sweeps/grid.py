@@ -30,7 +30,8 @@ class Grid:
     @cached_property
     def chunks(self) -> list[range]:
         total = prod(self.shape)
-        size = padded(min(max(total // 16, min(total // 2, 32), 1), 4096))
+        least = min(total // 8, 256) if self.model.discrete else 1  # a map's steps are too cheap for small chunks
+        size = padded(min(max(total // 16, min(total // 2, 32), least, 1), 4096))
         return [range(first, min(first + size, total)) for first in range(0, total, size)]
 
     @cached_property

@@ -83,11 +83,11 @@ def _measured(course: Course, count: int, length: Length, scale: np.ndarray) -> 
     for part in range(_PARTS):
         tangent.keep_population()
         tangent.repeat(cycle, every * _BLOCKS // _PARTS, notes, frame)
-        if system.discrete and part == 0:  # the vectors may go unattended until their lengths differ by about e^12
+        if system.discrete and part == 0:  # the vectors may go unattended until their lengths differ by about e^20
             first = logs[_BLOCKS // _PARTS] - logs[0]
             rates = np.where(tangent.status == RUNNING, first[:-1] / first[-1], 0.0)
             apart = np.nan_to_num(rates.max(axis=0, initial=0.0) - rates.min(axis=0, initial=0.0), nan=np.inf).max()
-            cycle = cycle._replace(gap=int(np.clip(12 / max(apart, 1.0), 1, 8)))
+            cycle = cycle._replace(gap=int(np.clip(20 / max(apart, 1.0), 1, 8)))
     tangent.resume_after(cycle)
     too_short = logs[-1, -1] - logs[0, -1] < 4 * tangent.run.past.memory
     logs[:, :-1, (tangent.status != RUNNING) | too_short] = np.nan
@@ -134,6 +134,8 @@ def _estimates(blocks: np.ndarray, accuracy: float) -> Exponents:
     collapsed = np.isneginf(blocks[:, :-1]).any(axis=0) & np.isfinite(blocks[-1, -1])
     values = np.where(collapsed, -np.inf, _average(blocks, 1)[0])
     errors = _average(blocks, _PARTS).std(axis=0, ddof=1) / np.sqrt(_PARTS)
+    chaotic = (values > 4 * errors).any(axis=0)  # then the error is statistical, and least with equal weights
+    values = np.where(chaotic & ~collapsed, blocks[2:, :-1].sum(axis=0) / blocks[2:, -1].sum(axis=0), values)
     errors += (accuracy + 1e-14) * np.where(np.isfinite(values), abs(values), 0.0).max(axis=0, initial=0.0)
     order = np.argsort(-values, axis=0, kind="stable")
     columns = values, np.where(collapsed, 0.0, errors), _average(blocks, 4).min(axis=0)
