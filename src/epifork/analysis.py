@@ -57,7 +57,8 @@ class Analysis(Shown):
         doubles = any(point.type in ("flip", "neimark-sacker") for point in self.bifurcations)
         if not doubles or len(self.model.ranges) != 1 or self.model.kind in ("ode", "delay"):
             return None
-        return sweep(self.model, points=400, lyapunov=len(self.model.compartments) <= 10, progress=False)
+        cheap = self.model.discrete and len(self.model.compartments) <= 10
+        return sweep(self.model, points=600 if cheap else 192, lyapunov=cheap, progress=False)
 
 
 def r0(model: Model) -> Reproduction:

@@ -10,9 +10,10 @@ import numpy as np
 from epifork.dynamics.continuation import Point, axis, correct
 from epifork.dynamics.detection import Critical, critical_points
 from epifork.dynamics.kinds import Returns
-from epifork.dynamics.search import is_isolated, search, settle, subharmonics
+from epifork.dynamics.search import search, settle, subharmonics
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.shooting import problem_on
+from epifork.dynamics.sifting import is_isolated
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart, Steady, parameter_units
 from epifork.dynamics.switching import emerging_point, emerging_problem
@@ -24,6 +25,20 @@ Progress = Callable[[str], None]
 SEED_FRACTIONS = np.array([0.5173, 0.2689, 0.7591, 0.0913, 0.9037, 0.0041, 0.9963])  # of the range; none is round
 LONGEST_REPEAT = 8
 _MOST_TRACKS = 80
+
+
+def seeds_across(lines: list[Setting], fractions: np.ndarray) -> list[list[Site]]:
+    """The solutions at these fractions of each line's range, in one search. The lines must share their faces."""
+    setting, columns = lines[0], []
+    for line in lines:
+        span, p = line.ranges[0], np.repeat(line.p[:, None], len(fractions), axis=1)
+        p[line.varied[0]] = span.low + fractions * (span.high - span.low)
+        if isinstance(setting.kind, Returns) and not setting.kind.clock.holds_at(p).all():
+            message = f"As {span.name} varies, the pulses, seasons or steps lose their common period, so there are no "
+            raise Undefined("not-periodic", message + "branches of periodic solutions to follow. Sweep it instead.")
+        columns.append(p)
+    found = iter(search(setting, np.hstack(columns), effort=0.5))
+    return [[site for _ in fractions for site in next(found)] for _ in lines]
 
 
 class Exploration:
@@ -43,17 +58,12 @@ class Exploration:
         self.notices: list[Notice] = []
         self.typical = np.ones(len(setting.initial))
 
-    def run(self, known: Sequence[Site] = (), fractions: np.ndarray = SEED_FRACTIONS) -> Exploration:
-        """Follow the branches through `known` solutions, and through all that a search finds across the range."""
+    def run(self, known: Sequence[Site] = (), found: list[Site] | None = None) -> Exploration:
+        """Follow the branches through `known` solutions, and through all that a search has `found` across the range."""
         setting, span = self.setting, self.span
-        p = np.repeat(setting.p[:, None], len(fractions), axis=1)
-        p[setting.varied[0]] = span.low + fractions * (span.high - span.low)
-        if isinstance(setting.kind, Returns) and not setting.kind.clock.holds_at(p).all():
-            message = f"As {span.name} varies, the pulses, seasons or steps lose their common period, so there are no "
-            raise Undefined("not-periodic", message + "branches of periodic solutions to follow. Sweep it instead.")
         self.progress(f"searching across {span.name}")
-        seeds = [site for sites in search(setting, p, effort=0.5) for site in sites]
-        seeds += subharmonics(setting, seeds)
+        seeds = list(seeds_across([setting], SEED_FRACTIONS)[0] if found is None else found)
+        seeds += subharmonics(setting, seeds, self.longest_repeat)
         for site in known:
             face = setting.face_of(site.x)
             if face and span.low <= site.p[setting.varied[0]] <= span.high:

@@ -5,7 +5,6 @@ Each supplies values, Jacobians and higher derivatives. Everything else is writt
 
 from __future__ import annotations
 
-import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from epifork.engine.system import System, tangent_start
 from epifork.model.errors import Undefined
 
 Mode = tuple[np.ndarray, complex]  # the function of time v exp(z t), as (v, z)
+_UNITS = np.array([1, 1j])
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,17 @@ class Kind(ABC):
 
     def form(self, x: np.ndarray, p: np.ndarray, *modes: Mode) -> np.ndarray:
         """The exact k-th derivative at one point along k complex modes: B(u, v) or C(u, v, w)."""
-        vectors = [self._direction(p, mode) for mode in modes]
-        parts = [[(v.real, 1), (v.imag, 1j)][: 1 + bool(v.imag.any())] for v in vectors]
-        lanes = list(itertools.product(*parts))
-        directions = [np.stack([lane[k][0] for lane in lanes], axis=1) for k in range(len(modes))]
-        weights = np.array([np.prod([weight for _, weight in lane]) for lane in lanes])
-        return self._real_form(np.repeat(x[:, None], len(lanes), axis=1), p, directions) @ weights
+        directions, weights = np.empty((0, 0, 1)), np.ones(1)
+        for mode in modes:  # the form is linear in each mode, so real and imaginary parts can go in separate lanes
+            vector = self._direction(p, mode)
+            parts = 2 if vector.imag.any() else 1
+            grown = np.empty((len(directions) + 1, len(vector), len(weights), parts))
+            if len(directions):
+                grown[:-1] = directions[..., None]
+            grown[-1, :, :, 0], grown[-1, :, :, 1:] = vector.real[:, None], vector.imag[:, None, None]
+            directions = grown.reshape(len(grown), len(vector), -1)
+            weights = (weights[:, None] * _UNITS).ravel() if parts == 2 else weights
+        return self._real_form(x[:, None].repeat(len(weights), axis=1), p, list(directions)) @ weights
 
     def delays(self, p: np.ndarray) -> np.ndarray:
         """The delay of each Jacobian at one point. The first is 0."""
@@ -100,6 +105,8 @@ class Equilibria(Kind):
 
     def _direction(self, p: np.ndarray, mode: Mode) -> np.ndarray:
         vector, exponent = mode
+        if not self.system.lags:
+            return vector
         phases = np.exp(-exponent * self.system.delays(p[:, None])[:, 0])
         return np.concatenate([vector, vector[self.system.lag_sources] * phases])
 

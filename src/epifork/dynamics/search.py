@@ -8,14 +8,14 @@ import numpy as np
 
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
+from epifork.dynamics.newton import newton
 from epifork.dynamics.setting import Setting
-from epifork.dynamics.site import Site, profiles
+from epifork.dynamics.sifting import sifted
+from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
 from epifork.engine.integrator import Integrator, magnitudes
 from epifork.engine.schedule import Events
-from epifork.model.errors import Notice
 
-_MOST_SOLUTIONS = 64  # on one face
 _PINNED_ITERATIONS = 8
 _LONGEST_REPEAT = 32
 _RINGS = 8  # starts around each solution, for each longer period
@@ -36,14 +36,15 @@ def search(setting: Setting, p: np.ndarray, *, invaded: bool = True, effort: flo
         )
         columns = np.repeat(np.arange(p.shape[1]), [len(each) for each in starts])
         x, converged = _from_afar(setting, face, np.vstack(starts), p[:, columns], np.concatenate(pinned))
-        for column, sites in enumerate(found):
-            sites += _distinct(setting, setting.kind, face, x[converged & (columns == column)], p[:, column])
+        ends = [x[converged & (columns == column)] for column in range(len(found))]
+        for sites, more in zip(found, sifted(setting, setting.kind, face, ends, p), strict=True):
+            sites += more
     return found
 
 
 def settle(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.ndarray) -> Site | None:
     """The solution that Newton's method reaches from x, if any."""
-    sites = _distinct(setting, kind, face, x[None], p)
+    sites = sifted(setting, kind, face, [x[None]], p[:, None])[0]
     return sites[0] if sites else None
 
 
@@ -68,7 +69,7 @@ def repeating(setting: Setting, x: np.ndarray, p: np.ndarray) -> Site | None:
     return None
 
 
-def subharmonics(setting: Setting, sites: list[Site]) -> list[Site]:
+def subharmonics(setting: Setting, sites: list[Site], longest: int) -> list[Site]:
     """Solutions of two or three periods around those that pulses or seasons leave ringing, as measles does."""
     kind = setting.kind
     if not isinstance(kind, Returns) or kind.system.discrete:
@@ -78,7 +79,7 @@ def subharmonics(setting: Setting, sites: list[Site]) -> list[Site]:
         around = [site for site in sites if site.face is face and site.kind.multiple == 1]
         x, p = (np.repeat([getattr(site, name) for site in around], _RINGS, axis=0) for name in ("x", "p"))
         x = x * np.exp(np.random.RandomState(0).randn(*x.shape) * np.where(face.logarithmic, 2.0, 0.3))
-        for repeats in (2, 3):
+        for repeats in range(2, min(longest, 3) + 1):
             longer = replace(kind, repeats=repeats)
             rough = replace(longer, tolerance=1e-7, most_steps=_step_allowance(setting, kind))
             ends, converged = newton(Chart(setting, rough, face, _typical(setting, x)), x, p.T, 20)
@@ -87,7 +88,9 @@ def subharmonics(setting: Setting, sites: list[Site]) -> list[Site]:
             ):
                 good &= (abs(each - site.x) > 1e-3 * abs(site.x)).any(axis=1)
                 found += [
-                    new for new in _distinct(setting, longer, face, each[good], site.p) if not has_shorter_period(new)
+                    new
+                    for new in sifted(setting, longer, face, [each[good]], site.p[:, None])[0]
+                    if not has_shorter_period(new)
                 ]
     return found
 
@@ -183,140 +186,3 @@ def _step_allowance(setting: Setting, kind: Returns) -> float:
         if np.isfinite(trial).all():
             break
     return 8 * steps
-
-
-def newton(
-    chart: Chart, x: np.ndarray, p: np.ndarray, most: int, culled: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's method with clipped steps from each row of x. Returns the last states and which converged.
-
-    With `culled`, the mean of those logarithms is held, and an extra death rate on them is solved for. That leads
-    to a start at each level of infection in which all else is in balance.
-    """
-    u, logs, size = chart.unknowns(x), chart.logs, len(chart.logs)
-    converged, active = np.full(len(x), size == 0), np.arange(len(x) if size else 0)
-    strikes, last = np.zeros(len(x), int), np.full(len(x), np.inf)
-    tolerance = max(1e-11, 10 * chart.kind.noise)
-    with np.errstate(all="ignore"):
-        for _ in range(most):
-            if not active.size:
-                break
-            here, units = u[active], chart.units(u[active])
-            residual, jacobian, _ = chart.equations(chart.states(here), p[:, active])
-            jacobian = jacobian * units[:, None, :]
-            if culled is not None:
-                jacobian = np.pad(jacobian, ((0, 0), (0, 1), (0, 1)))
-                jacobian[:, :-1, -1] = jacobian[:, -1, :-1] = culled
-                residual = np.pad(residual, ((0, 0), (0, 1)))
-            step, unexplained = _steps(jacobian, residual)
-            step = step[:, :size]
-            length = abs(step).max(axis=1)
-            reach = 2.5 + chart.kind.discrete * 0.3 * np.maximum(np.log(chart.setting.size) - here - 10, 0)
-            move = np.where(logs, step.clip(-reach, reach), step.clip(-1e6, 1e6) * units)
-            if chart.setting.nonnegative:
-                overshoot = ~logs & (here + move < -1e-6 * units)
-                move = np.where(overshoot, -0.9 * here, move)
-            strikes[active] += (move != step * units).any(axis=1)
-            u[active] = here + move
-            done = (length < tolerance) | (length < 300 * tolerance) & (length > 0.7 * last[active])
-            converged[active], last[active] = done & (unexplained < 1e3 * tolerance), length
-            lost = (
-                ~np.isfinite(length) | (strikes[active] > 16) | (abs(u[active]) > np.where(logs, 650, 1e60)).any(axis=1)
-            )
-            active = active[~done & ~lost]
-        return chart.states(u), converged
-
-
-def _steps(jacobian: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Newton steps for a stack of systems, by least squares where singular, and the residual they leave."""
-    size = abs(jacobian).max(axis=2)
-    size = np.where(size > 0, size, np.where(residual != 0, abs(residual), 1.0))
-    jacobian, residual = jacobian / size[:, :, None], residual / size
-    finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
-    step = np.full((*residual.shape, 1), np.nan)
-    try:
-        step[finite] = np.linalg.solve(jacobian[finite], -residual[finite, :, None])
-    except np.linalg.LinAlgError:
-        regular = finite.copy()
-        regular[finite] = np.linalg.slogdet(jacobian[finite])[0] != 0
-        step[regular] = np.linalg.solve(jacobian[regular], -residual[regular, :, None])
-        step[finite & ~regular] = np.linalg.pinv(jacobian[finite & ~regular]) @ -residual[finite & ~regular, :, None]
-    return step[:, :, 0], abs(residual + (jacobian @ step)[:, :, 0]).max(axis=1)
-
-
-def _unique(x: np.ndarray, floor: np.ndarray, within: float) -> np.ndarray:
-    kept: list[np.ndarray] = []
-    while len(x) and len(kept) <= _MOST_SOLUTIONS:
-        kept.append(x[0])
-        x = x[(abs(x - x[0]) > within * np.maximum(abs(x[0]), floor)).any(axis=1)]
-    return np.array(kept).reshape(-1, x.shape[1])
-
-
-def _distinct(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.ndarray) -> list[Site]:
-    """The different solutions near the rows of x, to full accuracy and within the allowed region."""
-    typical = 1e-3 * magnitudes(setting.initial)
-    chart, floor = Chart(setting, kind, face, typical), typical * ~face.logarithmic
-    x = _unique(x, floor, 1e-5 if kind.noise > 1e-12 else 1e-9)
-    x, converged = newton(chart, x, np.repeat(p[:, None], len(x), axis=1), 30)
-    x = _unique(x[converged], floor, 1e-6)
-    if (far := abs(x).max(axis=1, initial=0.0) > 1e4 * setting.size).any():
-        far[far] = _is_swamped(chart, x[far], p)
-        x = x[~far]
-    x = np.where(abs(x) < max(1e-12, kind.noise) * floor, 0.0, x)
-    sites = [Site(kind, face, state, p) for state in sorted(x, key=tuple)]
-    sites = [replace(site, double=_is_double(chart, site)) for site in sites]
-    if setting.nonnegative:
-        sites = [site for site in sites if stays_nonnegative(site, typical)]
-        sites = [replace(site, x=site.x.clip(min=0.0)) if (site.x < 0).any() else site for site in sites]
-    loose = [site for site in sites if not is_isolated(site)]
-    # Rounding alone makes these: a trace of infection exactly at the threshold, and a tail where all rates underflow.
-    faint = [site for site in sites if (site.x[face.logarithmic] < 1e-8 * setting.size).any()]
-    false = [site for site in faint if site in loose or (abs(site.parts[0].exponents.real) <= site.edge).any()]
-    if len(loose) > 2 and all((abs(site.parts[0].exponents) <= site.edge).all() for site in loose):
-        false = loose
-    sites, loose = ([site for site in group if site not in false] for group in (sites, loose))
-    if len(loose) > 2:
-        message = (
-            "Some solutions form a continuum that no conserved total explains. One is listed, and none is followed."
-        )
-        setting.notices.append(Notice("incomplete", message))
-        nearest = min(loose, key=lambda site: abs(site.x - setting.initial).max())
-        sites = [site for site in sites if site is nearest or site not in loose]
-    if len(sites) > _MOST_SOLUTIONS:
-        setting.notices.append(Notice("incomplete", f"There are more than the {len(sites)} solutions listed."))
-    return sites
-
-
-def stays_nonnegative(site: Site, typical: np.ndarray) -> bool:
-    """Throughout its period, not only where that starts."""
-    kind = site.smooth_kind
-    states = profiles(kind, [site], 64)[1][:, :, 0] if isinstance(kind, Returns) else site.x
-    return bool((states >= -1e-7 * typical).all())
-
-
-def _is_swamped(chart: Chart, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Far out, one term can hide all others in rounding, so that Newton's step is tiny where there is no solution."""
-    with np.errstate(all="ignore"):
-        jacobian = (
-            chart.equations(x, np.repeat(p[:, None], len(x), axis=1))[1] * chart.units(chart.unknowns(x))[:, None]
-        )
-        singular = np.linalg.svd(np.nan_to_num(jacobian / abs(jacobian).max(axis=2, keepdims=True)), compute_uv=False)
-    return singular[:, -1] < 1e-10 * singular[:, 0]
-
-
-def _is_double(chart: Chart, site: Site) -> bool:
-    """Whether the Jacobian's determinant changes sign within the error of a double root."""
-    u, p = chart.unknowns(site.x), site.p[:, None]
-    if not u.size:
-        return False
-    with np.errstate(all="ignore"):
-        jacobian = np.nan_to_num(chart.equations(site.x[None], p)[1][0] * chart.units(u))
-        flattest = np.linalg.svd(jacobian / (abs(jacobian).max(axis=1, keepdims=True) + 1e-300))[2][-1]
-        sides = chart.states(u + np.outer([1e-7, -1e-7], flattest * chart.units(u)))
-        return bool(np.linalg.slogdet(chart.equations(sides, np.tile(p, 2))[1])[0].prod() < 0)
-
-
-def is_isolated(site: Site) -> bool:
-    """Whether no exponent along its face is zero."""
-    inner = site.parts[0]
-    return not site.double and not (abs(inner.exponents) <= inner.edge).any()

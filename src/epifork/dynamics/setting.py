@@ -10,6 +10,7 @@ import numpy as np
 from epifork.dynamics.faces import Face, Probe, coordinates, eliminate, totals_of
 from epifork.dynamics.kinds import Kind, kind_of
 from epifork.dynamics.linear import Coordinates
+from epifork.engine.integrator import magnitudes
 from epifork.engine.system import initial_vector, parameter_vector, system_of
 from epifork.model.errors import ModelError, Notice
 from epifork.model.expr import ZERO, Expr, substitute, symbol
@@ -39,6 +40,7 @@ class Setting:
         self.nonnegative = bool(invaders)
         self.resting = np.eye(len(self.initial)) if resting is None else resting
         self.size = float(abs(self.initial).max()) or 1.0
+        self.floor = 1e-3 * magnitudes(self.initial)  # below this, differences in a state are measured absolutely
         for span in ranges:
             if span.name not in model.parameters:
                 raise ModelError(

@@ -21,7 +21,6 @@ from epifork.dynamics.search import has_shorter_period, repeating, search, settl
 from epifork.dynamics.second_opinion import checked
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site, solution_of
-from epifork.engine.integrator import magnitudes
 from epifork.model.errors import Notice, Undefined
 from epifork.model.model import Range
 
@@ -45,7 +44,7 @@ class Survey:
     def _add(self, sites: list[Site], site: Site | None) -> None:
         if site is None or has_shorter_period(site):
             return
-        floor = 1e-3 * magnitudes(self.setting.initial) * ~site.face.logarithmic
+        floor = self.setting.floor * ~site.face.logarithmic
         if not any(site.kind.multiple == other.kind.multiple and site.distance(other, floor) < 1e-5 for other in sites):
             sites.append(site)
 

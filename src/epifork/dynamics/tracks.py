@@ -73,7 +73,7 @@ class Track:
         if isinstance(chart.kind, Returns):
             rough = replace(chart.kind.restricted(chart.face.singular), tolerance=1e-8)
             orbits = profiles(rough, sites, 96)[1]
-            low, high = orbits.min(axis=0).T, orbits.max(axis=0).T
+            low, high = np.fmin.reduce(orbits).T, np.fmax.reduce(orbits).T  # a cap may lie where S*I/N has no value
             strobes = np.array([self.problem.starts(site) for site in sites])
         setting = chart.setting
         return Branch(

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from epifork.dynamics.search import stays_nonnegative
+from epifork.dynamics.sifting import stays_nonnegative
 from epifork.dynamics.site import Site
-from epifork.engine.integrator import magnitudes
 from epifork.epidemic.disease_free import attracting_at
 from epifork.epidemic.sensitivity import scaled
 from epifork.epidemic.threshold import Threshold
@@ -72,5 +71,5 @@ def _confirmed(threshold: Threshold, p: np.ndarray) -> np.ndarray:
         numbers = threshold.numbers(group.kind, group.x, p[:, group.columns])
         for column, x, number in zip(group.columns, group.x, numbers, strict=True):
             site = Site(group.kind, group.face, x, p[:, column])
-            confirmed[column] = abs(number - 1) < 1e-7 and stays_nonnegative(site, 1e-3 * magnitudes(setting.initial))
+            confirmed[column] = abs(number - 1) < 1e-7 and stays_nonnegative(site, setting)
     return confirmed

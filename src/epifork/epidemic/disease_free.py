@@ -11,11 +11,11 @@ from epifork.dynamics.cycles.settling import settled_cycle
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
 from epifork.dynamics.linear import Coordinates, Linearisation
-from epifork.dynamics.search import newton, repeating, search, settled_states
+from epifork.dynamics.newton import newton
+from epifork.dynamics.search import repeating, search, settled_states
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
-from epifork.engine.integrator import magnitudes
 from epifork.engine.schedule import Clock
 from epifork.model.errors import Undefined
 from epifork.model.expr import ZERO, number
@@ -130,7 +130,7 @@ def _late_states(setting: Setting, kind: Returns, x: np.ndarray, p: np.ndarray) 
 
 def _solved(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method from each row of x, and whether it reached a true, non-negative, attracting solution."""
-    typical = 1e-3 * magnitudes(setting.initial)
+    typical = setting.floor
     free = kind.restricted(tuple(sorted({*setting.invaders, *face.singular})))
     x, good = newton(Chart(setting, free, face, typical), x, p, 25)
     good &= (x >= -1e-7 * typical).all(axis=1)

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from epifork.dynamics.kinds import Returns
-from epifork.dynamics.search import newton
+from epifork.dynamics.newton import newton
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
-from epifork.engine.integrator import magnitudes
 from epifork.epidemic.disease_free import is_cycle
 from epifork.epidemic.threshold import Threshold
 
@@ -57,7 +56,7 @@ def r0_indices(threshold: Threshold) -> Indices:
 
 def endemic_indices(setting: Setting, site: Site) -> Indices:
     """Of the sum of the infected compartments, averaged over the period where there is one."""
-    chart = Chart(setting, site.kind, site.face, 1e-3 * magnitudes(setting.initial))
+    chart = Chart(setting, site.kind, site.face, setting.floor)
     rows, kind = list(setting.invaders), site.kind
 
     def levels(p: np.ndarray) -> np.ndarray:

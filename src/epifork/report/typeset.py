@@ -26,7 +26,7 @@ _LOGIC, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 def _word(text: str) -> str:
     if text in GREEK:
         return "\\" + text
-    text = re.sub(r"[^\w,]", "", text).replace("_", ",")
+    text = re.sub(r"(?<=[^_])_(?=[^_])", ",", re.sub(r"[^\w,]", "", text)).replace("_", r"\_")
     return text if len(text) < 2 or text.isdigit() else rf"\mathrm{{{text}}}"
 
 

@@ -15,7 +15,7 @@ from epifork.dynamics.curves.equations import Rotating, Spot
 from epifork.dynamics.curves.paths import BOX, DOUBLE_ROOT, FINISHED, Path, Seed, follow, locus_of, start_of
 from epifork.dynamics.curves.regions import Census, is_quiet
 from epifork.dynamics.curves.special import Special, sheds_attractor, special_points, type_of
-from epifork.dynamics.exploration import Exploration, Progress
+from epifork.dynamics.exploration import Exploration, Progress, seeds_across
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.results import Curve, Diagram, Regions
 from epifork.dynamics.setting import Setting
@@ -42,8 +42,8 @@ def plane(setting: Setting, progress: Progress = lambda stage: None) -> Diagram:
         progress("naming the regions")
         curves = atlas.curves()
         doubts = census.take(curves)
-        for axis, value in doubts[:_LINES_IN_A_ROUND] if remaining else ():
-            atlas.scan(axis, value)
+        if doubts and remaining:
+            atlas.scan(doubts[:_LINES_IN_A_ROUND])
         if len(atlas.charted) == len(curves):
             break
     curves, regions = atlas.curves(), census.regions()
@@ -72,24 +72,32 @@ class Atlas:
 
     def scan_box(self) -> None:
         """Scan a fixed set of lines each way, and one beside the model's own value where that is far from them."""
-        setting = self.setting
+        setting, lines = self.setting, []
         for axis, span in enumerate(setting.ranges):
-            width, other = span.high - span.low, setting.ranges[1 - axis]
+            width = span.high - span.low
             own = (setting.model.parameters[span.name] - span.low) / width * 1.0137
             apart = 1e-6 < own < 1 and abs(np.log(own / np.array(_LINES))).min() > 0.25
-            for fraction in (*_LINES, own) if apart else _LINES:
-                self.progress(f"scanning {other.name} at {span.name} = {span.low + fraction * width:.3g}")
-                self.scan(1 - axis, span.low + fraction * width)
+            lines += [(1 - axis, span.low + fraction * width) for fraction in ((*_LINES, own) if apart else _LINES)]
+        self.scan(lines)
 
-    def scan(self, axis: int, value: float) -> None:
-        """Explore the line along one parameter on which the other has this value, and chart the curves it crosses."""
-        setting = self.setting
+    def scan(self, places: list[tuple[int, float]]) -> None:
+        """Chart the curves that cross some lines: each runs along one parameter, with the other at a given value."""
+        setting, lines = self.setting, []
         setting.faces()
-        line = copy(setting)  # it keeps the faces and totals that hold over the whole box
-        line.ranges, line.varied, line.p = (setting.ranges[axis],), [setting.varied[axis]], setting.p.copy()
-        line.p[setting.varied[1 - axis]] = value
-        exploration = Exploration(line, longest=_SCAN_STEP, longest_repeat=_LONGEST_REPEAT).run(fractions=_SEARCHES)
-        where = f"On the line {setting.ranges[1 - axis].name} = {value:.6g}: "
+        for axis, value in places:
+            line = copy(setting)  # it keeps the faces and totals that hold over the whole box
+            line.ranges, line.varied, line.p = (setting.ranges[axis],), [setting.varied[axis]], setting.p.copy()
+            line.p[setting.varied[1 - axis]] = value
+            lines.append(line)
+        self.progress("searching across the box")
+        for (axis, value), line, seeds in zip(places, lines, seeds_across(lines, _SEARCHES), strict=True):
+            place = f"{setting.ranges[1 - axis].name} = {value:.6g}"
+            self.progress(f"scanning the line {place}")
+            exploration = Exploration(line, longest=_SCAN_STEP, longest_repeat=_LONGEST_REPEAT).run(found=seeds)
+            self._follow_crossings(exploration, f"On the line {place}: ")
+
+    def _follow_crossings(self, exploration: Exploration, where: str) -> None:
+        setting = self.setting
         if exploration.notices and not any(notice.message.startswith("On the line") for notice in self.notices):
             self.notices.append(replace(exploration.notices[0], message=where + exploration.notices[0].message))
         for critical in exploration.criticals:

@@ -80,7 +80,8 @@ def _branch_row(branch: Branch) -> list[Line]:
     label = branch.type + " cycles" * branch.cycle + f", {branch.multiple} times the period" * (branch.multiple > 1)
     ends = branch.values[[0, -1]]
     ends = np.where(abs(ends) > 1e-9 * abs(branch.values).max(), ends, 0.0)
-    return [[label], *([equals(branch.parameter, end), f": {why}"] for end, why in zip(ends, branch.ends, strict=True))]
+    cells: list[Line] = [[equals(branch.parameter, ends[end]), f": {branch.ends[end]}"] for end in (0, 1)]
+    return [[label], *cells]
 
 
 def _point_blocks(point: Bifurcation, full: bool) -> Iterator[Block]:
