@@ -14,6 +14,7 @@ from epifork.study import Study
 
 SEEDS = int(os.environ.get("EPIFORK_SEEDS", "0"))
 JOBS = [(kind, seed) for kind in KINDS for seed in range(SEEDS or (2 if kind in ("ode", "map") else 1))]
+JOBS += [("delay", 3)] * (SEEDS < 4)  # no delay is left at its extinct state
 each_model = pytest.mark.parametrize(("kind", "seed"), JOBS)
 
 
