@@ -38,7 +38,8 @@ def _compiled_sources() -> str:
 
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that compiled code calls, and Python never may. It is kept on disk as a part of its callers."""
-    return numba.njit(**(_OPTIONS | {"no_cpython_wrapper": True}))(function)
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 class _Announcer(event.Listener):
