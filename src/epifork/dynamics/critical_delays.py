@@ -40,7 +40,7 @@ def critical_delays(setting: Setting, site: Site, name: str) -> CriticalDelays:
     without, longer = site.p.copy(), site.p.copy()
     without[row], longer[row] = 0.0, 1.0
     undelayed = replace(site, p=without)
-    multiples = np.round(site.kind.delays(longer) - site.kind.delays(without)).astype(int)
+    multiples = np.round(site.smooth_kind.delays(longer) - site.smooth_kind.delays(without)).astype(int)
     inner, *outer = undelayed.parts
     mixed = [
         part

@@ -46,7 +46,7 @@ def _measurements(critical: Critical, point: Bifurcation, onset: Onset) -> Itera
     """The coefficient as the emerging branch shows it, ever closer to the point."""
     speed, value, centre = point.details["crossing_speed"].real, critical.point.u[-1], critical.centre
     if point.type == "hopf":
-        if cycle := onset(critical):
+        if (cycle := onset(critical)) and _is_linear_up_to(critical, cycle[0] - value, speed):
             yield -speed * (cycle[0] - value) / abs(cycle[2]) ** 2
         return
     if point.type == "neimark-sacker":
@@ -78,15 +78,27 @@ def _measurements(critical: Critical, point: Bifurcation, onset: Onset) -> Itera
         yield -speed * distance / amplitude ** (1 if point.type == "transcritical" else 2)
 
 
+def _is_linear_up_to(critical: Critical, distance: float, speed: float) -> bool:
+    """Whether the growth rate still follows its tangent there. Close to a second Hopf point it does not."""
+    point = critical.point
+    there = critical.track.problem.site(point.u + distance * point.tangent / point.tangent[-1])
+    exponents = there.parts[critical.part].exponents
+    growth = exponents[abs(exponents - critical.exponent).argmin()].real
+    return bool(abs(growth - speed * distance) <= _AGREEMENT / 2 * abs(speed * distance))
+
+
 def _drift(critical: Critical, whole: float, real: float) -> Iterator[float]:
     """At a Neimark-Sacker point, 1/|z|^2 falls by twice the coefficient at each step. Iterate, and measure that."""
     site, centre = critical.site, critical.centre
     if not isinstance(centre.kind, Returns) or (site.exponents.real > 1e-6).any():
         return  # the orbit would leave along another mode
     steps, repeats = 4000 if site.kind.system.discrete else 600, site.kind.multiple
+    slowest = min(abs(np.exp(np.arange(1, 5) * critical.exponent) - 1).min(), -site.exponents[2:].real.max(initial=-1))
+    if steps * slowest < 100:
+        return  # the orbit would neither turn often enough nor reach the centre manifold
     window = np.sin(np.linspace(0, np.pi, steps // 4)) ** 4
     for rate in (1e-4, 1e-5, 1e-6):
-        start = site.x + 2 * (np.sqrt(rate / max(real, whole / 30)) * centre.q).real
+        start = site.x + 2 * (np.sqrt(min(1.0, slowest) * rate / max(real, whole / 30)) * centre.q).real
         orbit = centre.kind.iterates(start[:, None], site.p[:, None], steps * repeats)[repeats - 1 :: repeats, :, 0]
         squares = abs((orbit - site.x) @ centre.w) ** 2
         early, late = (np.average(part, weights=window) for part in np.split(squares, 4)[1::2])

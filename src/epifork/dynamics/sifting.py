@@ -70,8 +70,7 @@ def _genuine(setting: Setting, sites: list[Site]) -> list[Site]:
     faint = [site for site in sites if (site.x[site.face.logarithmic] < 1e-8 * setting.size).any()]
     # A trace of infection exactly at the threshold, or a tail in which every rate underflows.
     false = [site for site in faint if site in loose or (abs(site.parts[0].exponents.real) <= site.edge).any()]
-    if len(loose) > 2 and all((abs(site.parts[0].exponents) <= site.edge).all() for site in loose):
-        false = loose
+    false += [site for site in loose if _is_tail(site)]
     sites, loose = ([site for site in group if site not in false] for group in (sites, loose))
     if len(loose) > 2:
         message = "Some solutions form a continuum that no conserved total explains."
@@ -81,6 +80,12 @@ def _genuine(setting: Setting, sites: list[Site]) -> list[Site]:
     if len(sites) > _MOST_SOLUTIONS:
         setting.notices.append(Notice("incomplete", f"There are more than the {len(sites)} solutions listed."))
     return sites
+
+
+def _is_tail(site: Site) -> bool:
+    """Whether nothing moves at all, here or further out."""
+    further = replace(site, x=1.1 * site.x, matrices=None)
+    return bool(site.x.any()) and all((abs(each.parts[0].exponents) <= each.edge).all() for each in (site, further))
 
 
 def stays_nonnegative(site: Site, setting: Setting) -> bool:

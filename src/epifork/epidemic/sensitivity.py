@@ -80,7 +80,7 @@ def endemic_indices(setting: Setting, site: Site) -> Indices:
     def in_batches(p: np.ndarray) -> np.ndarray:
         batches = 1 + p.shape[1] * len(site.x) ** 2 // 1_000_000
         return np.concatenate(
-            [levels(part) for part in np.array_split(p, batches, axis=1) if part.size] or [np.empty(0)]
+            [levels(part) for part in np.array_split(p, batches, axis=1) if part.shape[1]] or [np.empty(0)]
         )
 
     return _indices(setting, in_batches, kind.noise)
