@@ -37,7 +37,10 @@ def test_two_folds_near_a_cusp(width):
 @pytest.mark.parametrize("gap", [1e-2, 1e-4])
 def test_two_hopf_points_inside_one_step(gap):
     found = diagram(ROTATION + f"g = {gap}^2 - (m - 1.234)^2, m = 0.5", 0, 10)
-    check(found, ("hopf", 1.234 - gap), ("hopf", 1.234 + gap))
+    check(found, ("hopf", 1.234 - gap), ("hopf", 1.234 + gap), warned=True)
+    # The cycles between them are too small for this range to follow, and may say so. Nothing else may be in doubt.
+    assert all(notice.code == "incomplete" and "cycles" in notice.message for notice in found.warnings)
+    assert [point.coefficient for point in found] == pytest.approx([-2, -2])
 
 
 def test_a_pair_that_only_comes_near_the_axis_is_no_hopf_point():

@@ -49,7 +49,7 @@ def whole(text):
 def through(text, axis, value):
     """The curves and points reached from one scan line, which is much less work than a whole plane."""
     found = Atlas(setting(text), lambda stage: None)
-    found.scan(axis, value)
+    found.scan([(axis, value)])
     return found.curves(), [described(special) for special in found.points()], found.notices + found.stalls()
 
 
