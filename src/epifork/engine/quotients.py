@@ -1,20 +1,15 @@
 """Writes S*I/N as S*(I/N). In a population that dies out, S*I underflows long before S and I do, and the noise
 that this leaves in the quotient brings the step size to a halt."""
 
-from dataclasses import replace
-from functools import lru_cache
-
-from epifork.engine.system import System
 from epifork.model.expr import Expr, fold, node, walk
 
 _SUMS = ("add", "sub", "neg")
 _DEEPEST = 10
 
 
-@lru_cache(maxsize=64)
-def dividing_first(system: System) -> System:
-    states, degree = set(system.states), dict[Expr, int]()
-    for item in walk(system.rhs):  # in the states, counting only products and sums, and up to 2
+def dividing_first(roots: list[Expr], states: set[Expr]) -> tuple[Expr, ...]:
+    degree: dict[Expr, int] = {}
+    for item in walk(roots):  # in the states, counting only products and sums, and up to 2
         inner = [degree[arg] for arg in item.args] or [int(item in states)]
         degree[item] = min(2, sum(inner)) if item.op == "mul" else min(max(inner), 2 if item.op in _SUMS else 1)
     rewritten: dict[Expr, Expr] = {}
@@ -34,4 +29,4 @@ def dividing_first(system: System) -> System:
             rewritten[item] = node(item.op, *args) if args else item
         return rewritten[item]
 
-    return replace(system, rhs=tuple(fold(system.rhs, visit)))
+    return tuple(fold(roots, visit))

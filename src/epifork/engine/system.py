@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from epifork.engine.kernel import Kernel, compiled
+from epifork.engine.quotients import dividing_first
 from epifork.model.calculus import derivative
 from epifork.model.expr import COMPARISONS, ONE, TIME, ZERO, Expr, build, fold, node, substitute, symbol, walk
 from epifork.model.model import Model
@@ -181,7 +182,7 @@ def _system_of(model: Model) -> System:
     return System(
         states=states,
         parameters=tuple(map(symbol, model.parameters)),
-        rhs=tuple(model.expand(model.equations)),
+        rhs=dividing_first(model.expand(model.equations), set(states)),
         discrete=model.discrete,
         jump=tuple(model.expand(_jump(model, state) for state in states)) if model.pulses else (),
         pulses=tuple((model.expand([pulse.period])[0], model.expand([pulse.start])[0]) for pulse in model.pulses),

@@ -15,7 +15,6 @@ from epifork.dynamics.sweeps.course import Course, Free, Length, Stretch, Strobe
 from epifork.dynamics.sweeps.irregular import sampled_orbits
 from epifork.dynamics.sweeps.judgement import DIVERGES, STEADY, UNDECIDED, Verdict, irregular_motion, judge
 from epifork.dynamics.sweeps.lyapunov import at_equilibria, exponents
-from epifork.engine.quotients import dividing_first
 from epifork.engine.schedule import clock_of
 from epifork.engine.steppers import DIVERGED, RUNNING, SET_ASIDE
 from epifork.engine.timetables import pulse_starts
@@ -58,7 +57,7 @@ class Outcome:
 
 
 def subject_of(setting: Setting, tolerance: float) -> Subject:
-    system, clock = dividing_first(setting.system), None
+    system, clock = setting.system, None
     if system.discrete or not system.autonomous:
         try:
             clock = clock_of(system, setting.p)
