@@ -61,13 +61,14 @@ def theirs(step: float, times: list[tuple[float, float]]) -> Result:
 
 
 def calibrated(work: Callable[[float], Result]) -> tuple[float, str]:
-    """The step that gives about 200 points, and what it achieves."""
+    """A step that gives 200 points or a few more, and what it achieves."""
     step = 0.01
-    for _ in range(4):
-        step *= work(step)[0] / POINTS
-    count, places = work(step)
+    step *= 1.1 * work(step)[0] / POINTS
+    while (result := work(step))[0] < POINTS:
+        step *= 0.97
+    count, places = result
     error = max(abs(places[name] / value - 1) for name, value in EXACT.items())
-    if error > ACCURACY or abs(count - POINTS) > 5:
+    if error > ACCURACY:
         raise RuntimeError(f"{count} points, with a relative error of {error:.1e}")
     return step, f"{count} points, error {error:.0e}"
 

@@ -85,7 +85,8 @@ def _cycles(reference, hopf):
         run = auto.cycles(points[0], name, ends, timeout=30, **options)
     if not run.branches or len(run.branches[0][name]) < 4:
         return
-    side = run.branches[0][name][2] - points[0].at[name]
+    moves = run.branches[0][name] - points[0].at[name]
+    side = moves[np.argmax(abs(moves) > 3e-7 * abs(hopf.value))]  # the first beyond the error of the point's place
     z = min(hopf.orbit.exponents[0], key=lambda z: abs(z.real))
     beside = settle(replace(hopf.orbit, a=hopf.orbit.a + side))
     if beside:
