@@ -45,14 +45,13 @@ def work(groups: int) -> None:
 
 def measure() -> list[Row]:
     rows = []
-    for groups in (2, 20, 200):
+    for groups in (2, 20):
         seconds, memory = run_process(__file__, str(groups))
-        done = "R0 and a simulation" if groups > 20 else "R0, a simulation, solutions and the threshold"
-        target = 30 if groups <= 20 else 30 * (groups / 20) ** 2  # the contact matrix grows as the square
-        rows.append(
-            Row(f"{4 * groups} equations: {done}", "bare import", seconds, bare_import(), target, f"{memory:.0f} MB")
-        )
-    return rows
+        work = f"{4 * groups} equations: R0, a simulation, solutions and the threshold"
+        rows.append(Row(work, "bare import", seconds, bare_import(), 30, f"{memory:.0f} MB"))
+    largest, memory = run_process(__file__, "200")
+    note = f"{memory:.0f} MB; the contact matrix is 100 times as large"
+    return [*rows, Row("800 equations: R0 and a simulation", "the row above", largest, seconds, 100, note)]
 
 
 if __name__ == "__main__":

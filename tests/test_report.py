@@ -105,6 +105,7 @@ def test_results_display_in_a_notebook():
         ("beta*x/(1 + x)", r"\frac{\beta x}{1 + x}"),
         ("x - (beta - x)", r"x - (\beta - x)"),
         ("-(x + beta)*x", r"-(x + \beta) x"),
+        ("-beta*x*x", r"-\beta x x"),
         ("x*(-beta)", r"x (-\beta)"),
         ("(-x)^2*beta", r"{(-x)}^{2} \beta"),
         ("(x^2)^beta", r"{({x}^{2})}^{\beta}"),
@@ -114,7 +115,7 @@ def test_results_display_in_a_notebook():
 )
 def test_typesetting_keeps_the_grouping(typed, typeset):
     model = epifork.parse(f"x' = {typed}\nbeta = 1")
-    assert latex_of(model, model.equations[0]) == typeset
+    assert latex_of(model.equations[0]) == typeset
     MathTextParser("path").parse(f"${typeset}$")
 
 

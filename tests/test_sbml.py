@@ -341,7 +341,7 @@ def test_load_reads_any_encoding(tmp_path, encoding):
 def test_a_missing_extra_names_the_command(monkeypatch):
     text = document(*SIR)
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(ModelError, match=r'pip install "epifork\[sbml\]"'):
+    with pytest.raises(ModelError, match="pip install python-libsbml"):
         imported(text)
 
 

@@ -24,10 +24,11 @@ def compare(name):
     from verdict import check_branches, expected_of, judge
 
     import epifork
+from epifork.model.files import example_names
     from epifork.report.document import json_text
 
     start = time.process_time()
-    model = epifork.load(HERE / "models" / f"{name}.epi")
+    model = epifork.load(name if name in example_names() else HERE / "models" / f"{name}.epi")
     analysis = epifork.analyze(model)
     seconds = time.process_time() - start
     equations = Equations(model, SHEETS[name])

@@ -186,5 +186,5 @@ def _settling_time(analysis: Analysis) -> float:
         free, state = analysis.r0.disease_free, model.initial_state
         rate = free.spectrum.real.max() if free.period is None else np.log(abs(free.spectrum).max()) / free.period
         rarity = sum(map(abs, state.values())) / (sum(abs(state[name]) for name in model.infected) or np.inf)
-        spans += [(np.log(rarity) + 5) / rate] if rate > 0 and rarity > 0 else []
+        spans += [min((np.log(rarity) + 5) / rate, 150 * (free.period or np.inf))] if rate > 0 and rarity > 0 else []
     return float(f"{max(spans, default=0.0) or 100.0:.2g}")

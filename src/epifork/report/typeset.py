@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import re
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from epifork.model.expr import Expr, fold
-from epifork.model.model import Model
 from epifork.model.writer import expression_text
 
 if TYPE_CHECKING:
@@ -34,6 +33,8 @@ def latex_name(name: str) -> str:
     """`beta1` and `beta_h` get a subscript, as do `S_h` and `I2`. Other long names stay upright words."""
     if name.endswith("(0)"):
         return latex_name(name[:-3]) + "(0)"
+    if name.endswith("_star") and len(name) > 5:
+        return f"{{{latex_name(name[:-5])}}}^{{*}}"
     match = re.fullmatch(r"([^_]+)_(.+)", name) or re.fullmatch(r"(\D+)(\d+)", name)
     if name not in GREEK and not match:
         match = re.fullmatch(rf"({'|'.join(sorted(GREEK, key=len, reverse=True))}|[A-Z](?=[a-z]$))(\w)", name)
@@ -47,7 +48,7 @@ def latex_number(value: float, digits: int = 6) -> str:
     return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(power)}}}"
 
 
-def latex_of(model: Model, root: Expr) -> str:
+def latex_of(root: Expr) -> str:
     """An expression as it was written, with fractions built up and product signs left out."""
     return fold([root], _typeset)[0][1]
 
@@ -65,7 +66,7 @@ def _typeset(item: Expr, args: list[tuple[int, str]]) -> tuple[int, str]:
         case "neg":
             return _SUM, f"-{part(0, _PRODUCT)}"
         case "mul" | "mul0":
-            left = args[0][1] if item.args[0].op == "neg" else part(0, _PRODUCT)
+            left = args[0][1] if _is_negated(item.args[0]) else part(0, _PRODUCT)
             right = part(1, _PRODUCT)
             joint = r" \cdot " if right[0].isdigit() else r"\," if "mathrm" in left[-16:] + right[:8] else " "
             return _SUM if left.startswith("-") else _PRODUCT, left + joint + right
@@ -76,6 +77,8 @@ def _typeset(item: Expr, args: list[tuple[int, str]]) -> tuple[int, str]:
             return _POWER, f"{{{part(0, _ATOM)}}}^{{{args[1][1]}}}"
         case "lag":
             return _POWER, f"{args[0][1]}(t - {part(1, _PRODUCT)})"
+        case "exp" if len(args[0][1]) < 40 and r"\frac" not in args[0][1]:
+            return _POWER, rf"\mathrm{{e}}^{{{args[0][1]}}}"
         case "sqrt":
             return _POWER, rf"\sqrt{{{args[0][1]}}}"
         case "abs":
@@ -111,13 +114,25 @@ def _number(item: Expr) -> tuple[int, str]:
 
 
 def latex_formula(entry: Formula) -> str:
-    """A closed form with its left side and any condition."""
-    import sympy
+    """A closed form with its left side and any condition, in the same order of terms as its text."""
+    from epifork.symbolic.convert import from_sympy
 
-    expression = entry.expression
-    names = {symbol: latex_name(symbol.name) for symbol in expression.free_symbols}
-    body = sympy.latex(expression, symbol_names=names, mul_symbol=r"\,", mat_delim="(")
-    left = re.sub(r"[^\W\d]\w*", lambda match: f"{{{latex_name(match[0])}}}", re.sub(r"[\\{}%#$&~^]", "", entry.name))
-    left = re.sub(r"\}\*(?!\s*[{(\d])", "}^{*}", left)
-    relations = f"{left and entry.relation} {body} {entry.requires}".replace("<=", r"\leq").replace(">=", r"\geq")
-    return f"{left} {relations}".strip()
+    def typeset(item: Any) -> str:
+        return latex_of(from_sympy(item, ordered=True))
+
+    if entry.expression.is_Matrix:
+        rows = (" & ".join(map(typeset, row)) for row in entry.expression.tolist())
+        body = r"\begin{pmatrix}" + r" \\ ".join(rows) + r"\end{pmatrix}"
+    else:
+        body = typeset(entry.expression)
+    left, _, place = re.sub(r"[\\{}%#$&~^]", "", entry.name).partition(" at ")
+    left = _phrase(left) + (f"|_{{{_phrase(place)}}}" if place else "")
+    relation = r"\colon\;" if re.match(r"(for|among|of) ", entry.name) and entry.relation == "=" else entry.relation
+    return f"{left} {left and relation} {body} {entry.requires}".replace("<=", r"\leq").replace(">=", r"\geq").strip()
+
+
+def _phrase(text: str) -> str:
+    """Names and words, with the spaces between words kept."""
+    spaced = re.sub(r"(?<=[\w',]) (?=\w)", "~", text)
+    named = re.sub(r"[^\W\d]\w*", lambda match: f"{{{latex_name(match[0])}}}", spaced).replace("~", r"\;")
+    return re.sub(r"\}\*(?!\s*[{(\d])", "}^{*}", named)

@@ -55,7 +55,7 @@ def _connected(cluster: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise ModelError("A cluster needs Dask. Install it with: pip install 'epifork[cluster]'") from None
+        raise ModelError("A cluster needs Dask. Install it with: pip install distributed") from None
     if isinstance(cluster, distributed.Client):
         yield cluster
         return

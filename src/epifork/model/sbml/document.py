@@ -24,7 +24,7 @@ def library() -> Any:
     try:
         import libsbml
     except ImportError:
-        raise ModelError('Reading SBML needs python-libsbml. Install it with: pip install "epifork[sbml]"') from None
+        raise ModelError("Reading SBML needs python-libsbml. Install it with: pip install python-libsbml") from None
     return libsbml
 
 

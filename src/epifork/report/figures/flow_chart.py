@@ -90,7 +90,7 @@ def _label(model: Model, rate: Expr) -> str:
     if length > _LONGEST_RATE:
         return r"$\cdots$"
     parts = rate.args if rate.op == "add" and length > 15 else [rate]
-    return "$" + "$\n$+\\,".join(latex_of(model, part).replace(r"\frac", r"\dfrac", 1) for part in parts) + "$"
+    return "$" + "$\n$+\\,".join(latex_of(part).replace(r"\frac", r"\dfrac", 1) for part in parts) + "$"
 
 
 def _half_sizes(labels: Sequence[str], size: float) -> np.ndarray:
@@ -146,7 +146,7 @@ def _arrow_look(arrow: Arrow) -> dict[str, Any]:
 
 def _key(model: Model, arrows: list[Arrow]) -> dict[str, Artist]:
     key: dict[str, Artist] = {"infected": Patch(**_box_look(True))} if model.infected else {}
-    periods = ", ".join(dict.fromkeys(f"${latex_of(model, pulse.period)}$" for pulse in model.pulses))
+    periods = ", ".join(dict.fromkeys(f"${latex_of(pulse.period)}$" for pulse in model.pulses))
     for arrow in arrows:
         if arrow.driven:
             key["adds without removing"] = Line2D([], [], **_arrow_look(arrow))

@@ -46,6 +46,8 @@ def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
     elif diagram.ranges:
         sought = "point of codimension two" if diagram.curves else "bifurcation"
         yield Paragraph([f"No {sought} was found for {spans}."])
+    if any(branch.multiple > 1 for branch in diagram.branches):
+        yield Paragraph(["Doublings are followed to 8 periods. Long periods that no doubling leads to can be missed."])
     if diagram.curves:
         yield Table([["Curve"], ["From"], ["To"]], list(map(_curve_row, diagram.curves)))
     detailed = sorted(diagram, key=lambda point: point.period or 0)[: 40 if full else 3]

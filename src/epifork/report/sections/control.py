@@ -24,7 +24,7 @@ def r0_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
     yield Paragraph([equals("R0", r0.value, 9)], "computed" * full)
     yield Paragraph(["Counted as new infections:"])
     for key, term in list(r0._terms.items())[: 200 if full else SHORT]:
-        yield Display(written(r0.model, term, f"{key}: ", rf"{latex_name(key)}\colon\; "))
+        yield Display(written(term, f"{key}: ", rf"{latex_name(key)}\colon\; "))
     if r0.value == 0:
         yield Paragraph(["A rare infection causes no new ones here, so R0 says nothing of a larger outbreak."])
     if r0.peak is not None:

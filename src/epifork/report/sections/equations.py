@@ -21,13 +21,13 @@ _KINDS = {
 }
 
 
-def written(model: Model, right: Expr, plain: str = "", typeset: str = "") -> Math:
+def written(right: Expr, plain: str = "", typeset: str = "") -> Math:
     """An expression, after a left side given in both forms."""
-    return Math(plain + expression_text(right), lambda: typeset + latex_of(model, right))
+    return Math(plain + expression_text(right), lambda: typeset + latex_of(right))
 
 
-def _updates(model: Model, assignments: Assignments) -> list[Math]:
-    return [written(model, value, f"{key} = ", f"{{{latex_name(key)}}}^{{+}} = ") for key, value in assignments]
+def _updates(assignments: Assignments) -> list[Math]:
+    return [written(value, f"{key} = ", f"{{{latex_name(key)}}}^{{+}} = ") for key, value in assignments]
 
 
 def model_blocks(model: Model, full: bool) -> Iterator[Block]:
@@ -36,15 +36,15 @@ def model_blocks(model: Model, full: bool) -> Iterator[Block]:
     lines += [(key, "", right) for key, right in model.definitions]
     yield Paragraph([f"Read as {_KINDS[model.kind]}:"])
     for key, suffix, right in lines[:most]:
-        yield Display(written(model, right, f"{key}{suffix} = ", f"{{{latex_name(key)}}}{suffix} = "))
+        yield Display(written(right, f"{key}{suffix} = ", f"{{{latex_name(key)}}}{suffix} = "))
     if len(lines) > most:
         yield Paragraph([f"There are {len(lines) - most} more equations and definitions."])
     for pulse in model.pulses:
         template = "Every {}:" if pulse.start is pulse.period else "Every {} from {}:"
-        yield Paragraph(sentence(template, written(model, pulse.period), written(model, pulse.start)))
-        yield from map(Display, _updates(model, pulse.assignments))
+        yield Paragraph(sentence(template, written(pulse.period), written(pulse.start)))
+        yield from map(Display, _updates(pulse.assignments))
     for change in model.changes:
-        yield Paragraph(["At time ", written(model, change.time), ": ", *joined(_updates(model, change.assignments))])
+        yield Paragraph(["At time ", written(change.time), ": ", *joined(_updates(change.assignments))])
     if model.parameters:
         yield Paragraph(["Parameters: ", *values(model.parameters, 9, 4 * most)])
     yield Paragraph(["Initial state: ", *values(model.initial_state, 9, 2 * most)])
