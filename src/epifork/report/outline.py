@@ -75,7 +75,7 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
         "Solutions and stability": [
             *solution_blocks(analysis.solutions, full),
             *drawn("solutions"),
-            *closed(*["disease-free"] * (full and not r0), "endemic", *["stability"] * full),
+            *closed(*["disease-free", "r0"] * (full and not r0), "endemic", *["stability"] * full),
         ],
         "Bifurcations": [
             *drawn("bifurcations"),

@@ -56,7 +56,7 @@ def formula_blocks(entries: Sequence[Formula], *, labels: bool = True) -> Iterat
     label = None
     for entry in entries:
         if labels and entry.label != label:
-            yield Paragraph([f"{entry.label[:1].upper()}{entry.label[1:]}:"])
+            yield Paragraph([f"{entry.label}:"])
         label, notes = entry.label, []
         if isinstance(entry.value, float) and not entry.expression.is_number:
             notes.append(f"{entry.value + 0.0:.6g}")
