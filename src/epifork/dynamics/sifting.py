@@ -43,7 +43,7 @@ def _unique(x: np.ndarray, floor: np.ndarray, within: float) -> np.ndarray:
 
 
 def _examined(chart: Chart, x: np.ndarray, p: np.ndarray) -> list[Site | None]:
-    """Each row as a Site, marked as double if the Jacobian's determinant changes sign within the error of a double root.
+    """Each row as a Site, double if the determinant changes sign within the error of a double root.
 
     None for a false root far out, where one term hides all others in rounding and so makes Newton's step tiny.
     """

@@ -111,13 +111,13 @@ class _Emitter:
         for count, item in enumerate(walk(outputs, stop=self.inputs.__contains__), 1):
             value = self.values[item] = self.value(item)
             for row in rows.get(item, ()):
-                self.lines.append(f"store {_V} {value}, ptr {self.pointer('%out', row)}, align 8")
+                self.lines.append(f"store {_V} {value}, {_V}* {self.pointer('%out', row)}, align 8")
             if count % _BLOCK == 0:
                 self.lines.append(f"br label %block{count}\nblock{count}:")
         return "\n".join(
             [
                 *sorted(self.declarations),
-                "define void @kernel(ptr %t, ptr %x, ptr %p, ptr noalias %out, i64 %lanes) nounwind {",
+                "define void @kernel(double* %t, double* %x, double* %p, double* noalias %out, i64 %lanes) nounwind {",
                 "entry:\n%any = icmp sgt i64 %lanes, 0\nbr i1 %any, label %loop, label %done",
                 "loop:\n%lane = phi i64 [0, %entry], [%next, %latch]",
                 *self.lines,
@@ -133,7 +133,8 @@ class _Emitter:
 
     def pointer(self, array: str, row: int) -> str:
         index = self.emit(f"add i64 {self.emit(f'mul i64 %lanes, {row}')}, %lane")
-        return self.emit(f"getelementptr double, ptr {array}, i64 {index}")
+        first = self.emit(f"getelementptr double, double* {array}, i64 {index}")
+        return self.emit(f"bitcast double* {first} to {_V}*")  # typed pointers, which every version of LLVM reads
 
     def compare(self, predicate: str, a: str, b: str = _ZERO) -> str:
         return self.emit(f"fcmp {predicate} {_V} {a}, {b}")
@@ -164,7 +165,7 @@ class _Emitter:
 
     def value(self, item: Expr) -> str:
         if item in self.inputs:
-            return self.emit(f"load {_V}, ptr {self.pointer(*self.inputs[item])}, align 8")
+            return self.emit(f"load {_V}, {_V}* {self.pointer(*self.inputs[item])}, align 8")
         if item is PI or item.op == "num":
             return _constant(math.pi if item is PI else float(item.value))
         op, args = item.op, [self.values[arg] for arg in item.args]

@@ -20,10 +20,8 @@ def from_start(system: System, p: np.ndarray, start: float, samples: np.ndarray)
     if samples[-1] <= start:
         return Events(np.full((1, 1), start), firing, np.ones(1, bool)), np.zeros(len(samples), int)
     events, where = events_between(system, p, start, samples, (0.0,))
-    parts = [[start]], firing, [True]
-    return Events(
-        *map(np.concatenate, zip(parts, (events.times, events.firing, events.abrupt), strict=True))
-    ), where + 1
+    times, abrupt = np.vstack([[start], events.times]), np.append(True, events.abrupt)
+    return Events(times, np.concatenate([firing, events.firing]), abrupt), where + 1
 
 
 def for_each_timing(

@@ -14,6 +14,7 @@ import signal
 import sys
 import threading
 import time
+from importlib import import_module
 from typing import Any, BinaryIO
 
 from epifork.model.model import Model
@@ -102,13 +103,13 @@ def _leave_with_parent() -> None:
 
 
 def main() -> None:
-    begun = time.process_time()
     gc.set_threshold(100_000)  # SymPy makes many objects and few cycles
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     output, sys.stdout = sys.stdout.buffer, sys.stderr
     model, seconds = pickle.load(sys.stdin.buffer)
     output.write(GREETING)
-    runner = Runner(output, begun + seconds)
+    import_module("epifork.symbolic.tasks")  # loading SymPy is not part of the budget: it can be slow on a first run
+    runner = Runner(output, time.process_time() + seconds)
     runner.run(model)
     os._exit(0)  # at once: tearing SymPy down takes a noticeable time
 
