@@ -135,9 +135,9 @@ def _caveats(study: Study) -> Iterator[Notice]:
         yield Notice("no-infected", f"With no 'infected:' line this is a plain dynamical system, with no R0. {advice}")
     if counters := ", ".join(model.compartments[row] for row in study.setting.counters):
         message = (
-            f"Nothing depends on {counters}, which only accumulates and so has no steady value. The analysis holds it "
+            f"Nothing depends on {counters}. Such a count only accumulates and has no steady value, so the analysis "
         )
-        yield Notice("accumulates", message + "at its initial value; simulations follow it.")
+        yield Notice("accumulates", message + "holds it at its initial value. Simulations follow it.")
     if model.changes:
         yield Notice("changes-ignored", "The analysis uses the values before any 'at' change. Simulations apply them.")
     if study.setting.system.discontinuous:
