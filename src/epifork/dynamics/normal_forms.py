@@ -95,15 +95,3 @@ class Centre:
         h20 = self.response(2 * self.exponent, self._square)
         terms = self.form(self.mode, self.mode, conjugate) + 2 * self.form(self.mode, h11) + self.form(conjugate, h20)
         return complex(self.w @ terms / 2)
-
-
-def quadratic_coefficient(site: Site, part: int, exponent: complex = 0j, leading: tuple[int, ...] = ()) -> float:
-    return Centre(site, part, exponent, leading).quadratic()
-
-
-def flip_coefficient(site: Site, part: int, exponent: complex = 1j * np.pi) -> float:
-    return Centre(site, part, exponent).flip()
-
-
-def rotating_coefficient(site: Site, part: int, exponent: complex) -> complex:
-    return Centre(site, part, exponent).rotating()
