@@ -19,7 +19,7 @@ from epifork.model.statements import assignment
 _CRITICALITY = ("supercritical", "subcritical", "degenerate")
 _INVASION = ("forward", "backward", "degenerate")
 # Each subject, with the words that may stand before it.
-SUBJECTS = {
+_SUBJECTS = {
     **dict.fromkeys(("disease-free", "endemic", "extinct", "other"), ("stable", "unstable")),
     **dict.fromkeys(("hopf", "flip", "neimark-sacker"), _CRITICALITY),
     "transcritical": _INVASION,
@@ -53,7 +53,7 @@ def read_claim(piece: Piece, scope: Scope, known: Names) -> Claim:
         if name in values or statement.operator != "=":
             raise ModelError(f"A claim gives {name} one value, with '='. {_EXAMPLES}", piece.line)
         values[name] = _stated(name, statement.right)
-    if not values and (at or "stable" not in SUBJECTS[subject]):
+    if not values and (at or "stable" not in _SUBJECTS[subject]):
         raise ModelError(f"The claim does not say where. Add the place, as in '{subject} at beta = 2'.", piece.line)
     return Claim(piece.text, subject, qualifier, tuple(values.values()))
 
@@ -62,13 +62,13 @@ def _subject(piece: Piece) -> tuple[str, str | None]:
     words = [word for word in piece.text.lower().split() if word not in _FILLERS]
     for qualifier, rest in ((None, words), (words[0] if words else None, words[1:])):
         subject = _SYNONYMS.get("-".join(rest), "-".join(rest))
-        if subject not in SUBJECTS:
+        if subject not in _SUBJECTS:
             continue
-        if qualifier is None or qualifier in SUBJECTS[subject]:
+        if qualifier is None or qualifier in _SUBJECTS[subject]:
             return subject, qualifier
-        remedy = f"Use {' or '.join(SUBJECTS[subject])}, or leave it out." if SUBJECTS[subject] else "Leave it out."
+        remedy = f"Use {' or '.join(_SUBJECTS[subject])}, or leave it out." if _SUBJECTS[subject] else "Leave it out."
         raise ModelError(f"'{shown(qualifier)}' does not describe {subject}. {remedy}", piece.line)
-    near = difflib.get_close_matches(shown(words[-1]), SUBJECTS, 1) if words else []
+    near = difflib.get_close_matches(shown(words[-1]), _SUBJECTS, 1) if words else []
     suggestion = f"Did you mean {near[0]}? " if near else ""
     raise ModelError(f"'{shown(piece.text)}' is not something to claim. {suggestion}{_EXAMPLES}", piece.line)
 

@@ -1,18 +1,18 @@
-"""Which names a model declares, the order of those that use each other, and its own functions."""
+"""Which names a model declares, and its own functions."""
 
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from graphlib import CycleError, TopologicalSorter
 
 from epifork.model import limits
 from epifork.model.errors import ModelError
-from epifork.model.expr import Expr, fold, names, node, symbol, walk
+from epifork.model.expr import Expr, names, replaced, symbol, walk
 from epifork.model.grammar import read_expression
-from epifork.model.names import NAME, listed, loose, shown
+from epifork.model.names import NAME, loose, shown
 from epifork.model.scope import Scope
 from epifork.model.statements import Declaration, Statements
 
@@ -80,31 +80,6 @@ def is_numeric(text: str) -> bool:
     return not re.search(r"[^\W\d]", re.sub(r"(?<=[\d.])[eE](?=[-+]?\d)", "", text))
 
 
-def in_order(uses: Mapping[str, set[str]], lines: Mapping[str, int | None], remedy: str) -> list[str]:
-    """The names with each after those it uses, and otherwise as written."""
-    graph = {name: sorted(used & uses.keys()) for name, used in uses.items()}
-    try:
-        TopologicalSorter(graph).prepare()
-    except CycleError as error:
-        cycle = error.args[1][:0:-1]
-        message = f"{cycle[0]} depends on itself{f' through {listed(cycle[1:])}' if cycle[1:] else ''}. {remedy}"
-        raise ModelError(message, lines[cycle[0]]) from None
-    order: dict[str, None] = {}
-    stack = [(name, False) for name in reversed(graph)]
-    while stack:
-        name, ready = stack.pop()
-        if ready:
-            order[name] = None
-        elif name not in order:
-            stack += [(name, True), *((used, False) for used in reversed(graph[name]))]
-    return list(order)
-
-
-def replaced(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
-    """Substitution that folds nothing."""
-    return fold([root], lambda item, args: node(item.op, *args) if args else replacements.get(item, item))[0]
-
-
 class Functions:
     """Declarations such as `f(S, I) = ...`. Each call is written out, so the model holds no functions."""
 
@@ -112,6 +87,7 @@ class Functions:
         self.declared, self.scope = declared, scope
         self.bodies: dict[str, Expr] = {}
         self.calling: list[str] = []
+        self.borrowed: dict[str, set[str]] = defaultdict(set)  # the model's names in the functions that each calls
         self.written_out = 0
         own = [name for name, item in declared.items() if item.arguments]
         if len(own) > limits.FUNCTIONS:
@@ -129,6 +105,7 @@ class Functions:
                 outer.compartments.declared, [x for x in (*self.declared, *item.arguments) if x != "t"], outer.index
             )
             scope.constants, scope.notices, scope.numerals = outer.constants, outer.notices, outer.numerals
+            scope.multiplied = outer.multiplied
             scope.functions = {key: call for key, call in outer.functions.items() if key not in item.arguments}
             self.calling.append(name)
             self.bodies[name] = read_expression(item.right, scope)
@@ -138,6 +115,8 @@ class Functions:
     def call(self, name: str, arguments: list[Expr], line: int | None) -> Expr:
         """The body at the arguments; with none, at the model's names that it was declared with."""
         formal, body, scope = self.declared[name].arguments, self.body(name), self.scope
+        if self.calling:
+            self.borrowed[self.calling[-1]] |= self.borrowed[name] | (names([body]) - set(formal))
         if not arguments and all(x == "t" or (x in scope.names.declared and x not in scope.functions) for x in formal):
             return body
         if len(arguments) != len(formal):
@@ -145,6 +124,9 @@ class Functions:
         changed = {symbol(x): value for x, value in zip(formal, arguments, strict=True) if symbol(x) is not value}
         if not changed:
             return body
+        for both in sorted(names(changed) & self.borrowed[name]):
+            cause = f"{both} is an argument of {name}, and also the model's own {both} in a function that {name} calls"
+            raise ModelError(f"{cause}. Rename the argument, or pass it on.", line)
         inside = walk([body])
         self.written_out += len(inside)
         if self.written_out > limits.OPERATIONS:

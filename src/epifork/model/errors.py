@@ -15,6 +15,23 @@ class ModelError(ValueError):
         return self.message if self.line is None else f"line {self.line}: {self.message}"
 
 
+@dataclass(frozen=True)
+class Place:
+    """Where something stands in the file that was read."""
+
+    line: int | None = None
+    element: str = ""
+
+    def __str__(self) -> str:
+        return self.element or f"line {self.line}"
+
+    def error(self, message: str) -> ModelError:
+        return ModelError(f"{self.element}: {message}" if self.element else message, self.line)
+
+    def unsupported(self, feature: str, remedy: str) -> ModelError:
+        return self.error(f"Not supported: {feature}. {remedy}")
+
+
 class ComputationError(RuntimeError):
     """The input is sound, but the computation could not be done. The message says why."""
 

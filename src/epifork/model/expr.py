@@ -50,7 +50,8 @@ OPERATIONS: Mapping[str, Callable[..., Any]] = {
     "mul0": lambda a, b: a * b if a and b else 0,  # for derivatives only: 0 times infinity is 0
 }
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-_EXACT = COMPARISONS | {"add", "sub", "mul", "div", "neg", "abs", "floor", "min", "max", "mod", "and", "or", "mul0"}
+CONDITIONS = COMPARISONS | {"and", "or"}
+_EXACT = CONDITIONS | {"add", "sub", "mul", "div", "neg", "abs", "floor", "min", "max", "mod", "mul0"}
 
 
 class Expr:
@@ -125,7 +126,7 @@ def symbol(name: str) -> Expr:
 
 ZERO, ONE, TWO = number(0), number(1), number(2)
 TIME, PI = symbol("t"), symbol("pi")
-_AT_ZERO = {"exp": ONE, "cos": ONE, "sin": ZERO, "tan": ZERO, "tanh": ZERO, "atan": ZERO, "sqrt": ZERO}
+AT_ZERO = {"exp": ONE, "cos": ONE, "sin": ZERO, "tan": ZERO, "tanh": ZERO, "atan": ZERO, "sqrt": ZERO, "abs": ZERO}
 
 
 def build(op: str, *args: Expr) -> Expr:
@@ -160,8 +161,8 @@ def build(op: str, *args: Expr) -> Expr:
             return b if a is ZERO else args[1]
         case "lag" if a.op == "num":
             return a
-        case _ if a is ZERO and op in _AT_ZERO:
-            return _AT_ZERO[op]
+        case _ if a is ZERO and op in AT_ZERO:
+            return AT_ZERO[op]
     return node(op, *args)
 
 
@@ -208,6 +209,16 @@ def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list
         return item if tuple(args) == item.args else build(item.op, *args)
 
     return fold(roots, visit)
+
+
+def rebuilt(item: Expr, args: list[Expr]) -> Expr:
+    """The same operation on other arguments, with nothing folded."""
+    return node(item.op, *args, value=item.value) if args else item
+
+
+def replaced(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """Substitution that folds nothing, so that a formula stays as its author wrote it."""
+    return fold([root], lambda item, args: replacements.get(item) or rebuilt(item, args))[0]
 
 
 def evaluate(roots: Iterable[Expr], values: Mapping[str, float]) -> list[float]:

@@ -32,11 +32,11 @@ def load(source: str | os.PathLike[str], *, infected: Sequence[str] | str | None
 
     `infected` replaces the file's `infected:` line.
     """
-    model = parse(source_text(source))
+    model = parse(_source_text(source))
     return model if infected is None else with_infected(model, infected)
 
 
-def source_text(source: str | os.PathLike[str]) -> str:
+def _source_text(source: str | os.PathLike[str]) -> str:
     """The text of a model in the model language, translated if the file is SBML or XPP."""
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"load takes a path or the name of a built-in model, not {type(source).__name__}.")

@@ -11,7 +11,7 @@ from typing import Any
 
 from epifork.model import limits
 from epifork.model.errors import ModelError, Notice
-from epifork.model.expr import TIME, Expr, evaluate, fold, names, node, number, symbol, walk
+from epifork.model.expr import TIME, Expr, evaluate, fold, names, node, number, rebuilt, symbol, walk
 from epifork.model.lines import option
 from epifork.model.names import Names, listed, shown
 
@@ -275,6 +275,6 @@ def _delayed(root: Expr, delay: Expr, compartments: tuple[str, ...], work: Itera
             return node("lag", item.args[0], item.args[1] + delay)
         if item.op == "sym" and item.value in compartments:
             return node("lag", item, delay)
-        return node(item.op, *args) if args else item
+        return rebuilt(item, args)
 
     return fold([root], visit)[0]

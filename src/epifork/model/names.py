@@ -1,13 +1,14 @@
-"""Names: their one spelling, the looser spellings that find them, and suggestions for near misses."""
+"""Names: their one spelling, the looser ones that find them, near misses, and the order of those that use others."""
 
 from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
 
 from epifork.model import limits
-from epifork.model.errors import ModelError
+from epifork.model.errors import ModelError, Place
 
 NAME = rf"[^\W\d]\w{{0,{limits.NAME_LENGTH - 1}}}"
 _SPELLED = (
@@ -64,6 +65,26 @@ class Names:
     def suggestion(self, typed: str) -> str:
         near = self.nearest(typed)
         return f"Did you mean {near}? " if near else ""
+
+
+def in_order(uses: Mapping[str, set[str]], places: Mapping[str, Place], remedy: str = "Break the circle.") -> list[str]:
+    """The names with each after those it uses, and otherwise as written."""
+    graph = {name: sorted(used & uses.keys()) for name, used in uses.items()}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        cycle = error.args[1][:0:-1]
+        message = f"{cycle[0]} depends on itself{f' through {listed(cycle[1:])}' if cycle[1:] else ''}. {remedy}"
+        raise places[cycle[0]].error(message) from None
+    order: dict[str, None] = {}
+    stack = [(name, False) for name in reversed(graph)]
+    while stack:
+        name, ready = stack.pop()
+        if ready:
+            order[name] = None
+        elif name not in order:
+            stack += [(name, True), *((used, False) for used in reversed(graph[name]))]
+    return list(order)
 
 
 def listed(names: Iterable[str], most: int = 20) -> str:

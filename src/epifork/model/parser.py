@@ -9,13 +9,13 @@ from dataclasses import replace
 from epifork.model import numerals
 from epifork.model.brackets import NEXT
 from epifork.model.claims import read_claim
-from epifork.model.declarations import Functions, find_compartments, find_declared, in_order, is_numeric, replaced
-from epifork.model.errors import ModelError
-from epifork.model.expr import Expr, names, node, number, symbol, walk
+from epifork.model.declarations import Functions, find_compartments, find_declared, is_numeric
+from epifork.model.errors import ModelError, Place
+from epifork.model.expr import Expr, names, node, number, replaced, symbol, walk
 from epifork.model.grammar import read_expression
 from epifork.model.lines import Piece, logical_lines
 from epifork.model.model import Assignments, Change, Flow, Model, Pulse, add_flows
-from epifork.model.names import NAME, Names
+from epifork.model.names import NAME, Names, in_order
 from epifork.model.quantities import finite_value, read_ranges
 from epifork.model.scope import Scope
 from epifork.model.slips import used_names, with_slips
@@ -103,7 +103,7 @@ class _Assembly:
             else:
                 values[name] = finite_value(body, item.right)
         uses = {name: names([body]) for name, body in bodies.items()}
-        order = in_order(uses, {name: self.declared[name].line for name in bodies}, "Give one of them a number.")
+        order = in_order(uses, {name: Place(self.declared[name].line) for name in bodies}, "Give one of them a number.")
         for name in order:
             if uses[name] & self.moving:
                 self.moving.add(name)
@@ -123,8 +123,8 @@ class _Assembly:
             uses = {
                 name: {x.removesuffix(NEXT) for x in names([side]) if x.endswith(NEXT)} for name, side in sides.items()
             }
-            lines = {item.name: item.line for item in written}
-            for name in in_order(uses, lines, "Solve the step for the values at n+1."):
+            places = {item.name: Place(item.line) for item in written}
+            for name in in_order(uses, places, "Solve the step for the values at n+1."):
                 if uses[name]:
                     sides[name] = replaced(sides[name], {symbol(x + NEXT): sides[x] for x in uses[name]})
         sides = add_flows(sides, flows)
@@ -187,7 +187,9 @@ class _Assembly:
                 raise ModelError("An initial value cannot hold a delay: the history is constant. Remove it.", item.line)
             values[name], lines[name] = value if names([value]) else number(finite_value(value, item.right)), item.line
         uses = {name: names([value]) for name, value in zip(values, model.expand(values.values()), strict=True)}
-        order = in_order(uses, lines, "Give one of these initial values as a number.")
+        order = in_order(
+            uses, {name: Place(lines[name]) for name in lines}, "Give one of these initial values as a number."
+        )
         initial = tuple((name, values[name]) for name in order)
         replace(model, initial=initial).check_initial(lines)
         return initial
@@ -225,6 +227,12 @@ class _Assembly:
 
     def check_declarations(self, model: Model) -> None:
         """Declarations that are lawful, but were probably meant as something else."""
+        timed = {item.name for item in self.statements.values if item.arguments}
+        for name, body in model.definitions:
+            if name in timed and name in self.scope.multiplied and names([body]) & self.moving == {"t"}:
+                cause = f"{name} is declared as a function of time, so a bracket after it could be a factor or not"
+                remedy = f"Write {name}*(...) for a product, or declare {name}(x) = ... for a function."
+                raise ModelError(f"{cause}. {remedy}", self.scope.multiplied[name])
         for name, item in self.declared.items():
             jump = _JUMP.fullmatch(name)
             if jump and self.scope.compartments.matches(jump[1]) and name not in used_names(model):
@@ -232,9 +240,9 @@ class _Assembly:
                 raise ModelError(f"{name} is never used, and looks like a jump in {jump[1]}. {remedy}", item.line)
             if unit := _WITH_UNIT.fullmatch(item.right.text):
                 message = f"The {unit[1]} in '{unit[0]}' is read as the declared name. If it is a unit, remove it."
-                self.scope.notice("notation", message, item.line)
+                self.scope.notice(message, item.line)
             if twins := [other for other in self.scope.names.alike(name) if other != name]:
-                self.scope.notice("notation", f"{name} and {twins[0]} are read as different names.", item.line)
+                self.scope.notice(f"{name} and {twins[0]} are read as different names.", item.line)
 
     def check_numerals(self) -> None:
         typed = self.scope.numerals

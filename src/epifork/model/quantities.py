@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from epifork.model.errors import ModelError
-from epifork.model.expr import Expr, build, evaluate, fold, names, node, number
+from epifork.model.expr import Expr, build, evaluate, fold, names, node, number, rebuilt
 from epifork.model.grammar import read_expression
 from epifork.model.lines import Piece
 from epifork.model.model import Model, Range
@@ -26,7 +26,7 @@ def folded(root: Expr) -> Expr:
 
     def visit(item: Expr, args: list[Expr]) -> Expr:
         if not args or any(arg.op != "num" for arg in args):
-            return node(item.op, *args) if args else item
+            return rebuilt(item, args)
         size = sum(arg.value.numerator.bit_length() + arg.value.denominator.bit_length() for arg in args)
         base, power = args[0].value, args[-1].value
         if item.op == "pow" and power.denominator == 1 and base and abs(power) * size < 4 * _BITS:

@@ -19,7 +19,7 @@ FUNCTIONS: Mapping[str, tuple[int, float]] = {
     "mod": (2, 2),
     "if": (3, 3),
 }
-SYNONYMS = {"ln": "log", "arctan": "atan"}
+_SYNONYMS = {"ln": "log", "arctan": "atan"}
 EULER = "e^"  # stands for an undeclared e before a power; no name can be spelled so
 _ELSEWHERE = {
     "sinh": "(exp(x) - exp(-x))/2",
@@ -54,18 +54,19 @@ class Scope:
         self.has_delays = False
         self.notices: list[Notice] = []
         self.numerals: dict[str, int | None] = {}  # each number as typed, with its first line
+        self.multiplied: dict[str, int | None] = {}  # each name read as a factor before a bracket, with its first line
         self._longest = max(map(len, [*self.names.declared, *FUNCTIONS])) + 4  # with a step and underscores
         self._readings: dict[tuple[str, str], tuple[str, ...]] = {}
 
-    def notice(self, code: str, message: str, line: int | None) -> None:
+    def notice(self, message: str, line: int | None) -> None:
         if len(self.notices) < 20:
-            self.notices.append(Notice(code, message if line is None else f"line {line}: {message}"))
+            self.notices.append(Notice("notation", message if line is None else f"line {line}: {message}"))
 
     def is_step(self, run: str) -> bool:
         return self.index is not None and run in (self.index, "n") and run not in self.names.declared
 
     def function(self, run: str) -> str | None:
-        name = SYNONYMS.get(run.lower(), run.lower())
+        name = _SYNONYMS.get(run.lower(), run.lower())
         if name not in FUNCTIONS or (run != name and self.names.matches(run)):
             return None
         return name if run.islower() or not self._splits(run, "") else None
@@ -89,7 +90,7 @@ class Scope:
             product = ", or put '*' in it for a product" if self._splits(run, following) else ""
             raise ModelError(f"There is no function {name}. Write it as {_ELSEWHERE[name.lower()]}{product}.", line)
         readings = self._splits(run, following)
-        if following == "(" and SYNONYMS.get(run.lower(), run.lower()) in FUNCTIONS:
+        if following == "(" and _SYNONYMS.get(run.lower(), run.lower()) in FUNCTIONS:
             readings = [*readings[:1], (run.lower(),)]
         if len(readings) > 1:
             first, second = ("*".join(reading).replace(EULER, "e") for reading in readings)
@@ -138,7 +139,7 @@ class Scope:
         """Whether a word splits only by chance, as mu does into m*u and gama into g*a*m*a."""
         if len(reading) == 1:
             return False
-        if name in GREEK.values() or name in (*FUNCTIONS, *SYNONYMS, "dt", "Deltat"):
+        if name in GREEK.values() or name in (*FUNCTIONS, *_SYNONYMS, "dt", "Deltat"):
             return True
         is_word = len(name) > 3 and name[1:].islower() and len(name) == len(reading)
         return is_word and self.names.nearest(name, 0.8) is not None

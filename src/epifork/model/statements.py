@@ -11,7 +11,7 @@ from epifork.model.errors import ModelError
 from epifork.model.lines import Piece, too_many_statements
 from epifork.model.names import NAME, shown, spelled
 
-KEYWORDS = ("infected", "new infections", "vary", "uncertain", "period", "claim")
+_KEYWORDS = ("infected", "new infections", "vary", "uncertain", "period", "claim")
 _KEYWORD = re.compile(r"(infected|new[ _-]*infections?|vary|uncertain|period|claim)\s*:", re.IGNORECASE)
 _EVENT = re.compile(r"(every|at)\b(?!\s*(?:->|=|'))([^:]*):", re.IGNORECASE)
 _FLOW = re.compile(rf"(?:({NAME})\s*)?-{{1,2}}>\s*(?:({NAME})\s*)?:")
@@ -63,7 +63,7 @@ class Statements:
     flows: list[tuple[str | None, str | None, Piece]] = field(default_factory=list)
     pulses: list[tuple[Piece, list[Assignment]]] = field(default_factory=list)
     changes: list[tuple[Piece, list[Assignment]]] = field(default_factory=list)
-    keyed: dict[str, list[Piece]] = field(default_factory=lambda: {keyword: [] for keyword in KEYWORDS})
+    keyed: dict[str, list[Piece]] = field(default_factory=lambda: {keyword: [] for keyword in _KEYWORDS})
     moving: list[tuple[str, int | None]] = field(default_factory=list)  # compartments, as they appear
 
 
@@ -162,8 +162,8 @@ def _refuse_lookalikes(part: Piece) -> None:
         message = "A flow has one name or none at each end, then a colon and its rate. Write S -> I: beta*S*I."
     elif ":" in head.removesuffix(":") or ("=" not in part.text and ":" in head):
         word = shown(head.partition(":")[0])
-        near = difflib.get_close_matches(word.lower(), [*KEYWORDS, "title"], 1)
-        remedy = f"Did you mean '{near[0]}:'?" if near else f"They are title, {', '.join(KEYWORDS)}, every T and at T."
+        near = difflib.get_close_matches(word.lower(), [*_KEYWORDS, "title"], 1)
+        remedy = f"Did you mean '{near[0]}:'?" if near else f"They are title, {', '.join(_KEYWORDS)}, every T and at T."
         message = f"'{word}:' is not a keyword here. {remedy}"
     elif word_match := re.match(r"(?i)(title|infected|vary|uncertain|period|claim|every|at)\s+\w", head):
         message = f"A colon is missing after '{word_match[1]}'. Write as in 'infected: I' or 'every T: S = 0.5*S'."

@@ -130,7 +130,7 @@ class _Reader(Scanner):
         if kind == "_POWER":
             level.base, level.exponent = self.last(), self.following() != "("
             if self.peek(r"1/\d"):
-                self.scope.notice("notation", "x^1/2 is read as (x^1)/2. For a root write x^(1/2).", self.line)
+                self.scope.notice("x^1/2 is read as (x^1)/2. For a root write x^(1/2).", self.line)
 
     def check_product(self, sign: str) -> None:
         level, last = self.levels[-1], self.last()
@@ -194,7 +194,7 @@ class _Reader(Scanner):
             if self.peek(r"[^\W\d]"):
                 raise self.error(f"{word} could be one number or hold the compartment {letter}", "Add '*' or spaces.")
             if any(token.type == "ATOM" and token.value.op == "sym" for token in self.made[-3:]):
-                self.scope.notice("notation", f"{word} is read as one number, not with {letter} in it.", self.line)
+                self.scope.notice(f"{word} is read as one number, not with {letter} in it.", self.line)
         self.scope.numerals.setdefault(word, self.line)
         try:
             value = _numeral(word)
@@ -239,11 +239,11 @@ class _Reader(Scanner):
         scope = self.scope
         if len(factors) > 1 and self.has_signs and word.isascii():
             product = "*".join(factors).replace(EULER, "e").rstrip("(")
-            scope.notice("notation", f"'{word}' is not declared, so it is read as {product}.", self.line)
+            scope.notice(f"'{word}' is not declared, so it is read as {product}.", self.line)
         if factors[-1] == "e" and self.peek(r"\^[({]?-[^\d]"):
-            scope.notice("notation", "e is declared, so e^x is its power. For the exponential write exp(x).", self.line)
+            scope.notice("e is declared, so e^x is its power. For the exponential write exp(x).", self.line)
         if word == "pi" and {"p", "i"} <= scope.names.declared.keys() and not self.levels[-1].function:
-            scope.notice("notation", "pi is read as 3.14159..., not as p*i.", self.line)
+            scope.notice("pi is read as 3.14159..., not as p*i.", self.line)
         indexed = scope.index and word.endswith(scope.index) and not factors[-1].endswith((scope.index, "t"))
         if indexed and self.skip(r"[-+]\d+(?![\w.*])"):
             raise self.error("It is unclear where the subscript ends", "Write S[n-1] or S[n] - 1, as you mean it.")
@@ -285,6 +285,7 @@ class _Reader(Scanner):
             scope.has_delays = True
             self.call(name, partial(brackets.delayed, name), "")
         else:
+            scope.multiplied.setdefault(name, self.line)
             self.emit("ATOM", name, _symbol(name))
 
     def skip_time(self, name: str) -> bool:

@@ -7,8 +7,9 @@ from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from epifork.model.expr import ONE, TIME, ZERO, Expr, evaluate, names, symbol
-from epifork.model.foreign.formulas import Place, in_order, replaced
+from epifork.model.errors import Place
+from epifork.model.expr import ONE, TIME, ZERO, Expr, evaluate, names, replaced, symbol
+from epifork.model.names import in_order
 
 
 @dataclass
@@ -49,6 +50,11 @@ class Draft:
         name = unused_name(stem, lambda name: name in self.places or name in ("t", "pi"))
         self.places[name], self.labels[name] = place, label
         return name
+
+    @property
+    def targets(self) -> set[str]:
+        """The names that events assign to."""
+        return {name for event in self.events for name in event.assignments}
 
     def formulas(self) -> list[Expr]:
         timed = [part for event in self.events for part in (*event.times, event.guard, *event.assignments.values())]

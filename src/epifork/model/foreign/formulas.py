@@ -3,36 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import partial
-from graphlib import CycleError, TopologicalSorter
 
 from epifork.model import limits
-from epifork.model.errors import ModelError
-from epifork.model.expr import COMPARISONS, ONE, PI, TWO, ZERO, Expr, fold, node, number, symbol, walk
-from epifork.model.names import listed, shown
+from epifork.model.errors import Place
+from epifork.model.expr import ONE, PI, TWO, ZERO, Expr, fold, node, number, rebuilt, replaced, symbol, walk
+from epifork.model.names import in_order, shown
 from epifork.model.writer import number_text
-
-CONDITIONS = COMPARISONS | {"and", "or"}
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where something stands in the original file."""
-
-    line: int | None = None
-    element: str = ""
-
-    def __str__(self) -> str:
-        return self.element or f"line {self.line}"
-
-    def error(self, message: str) -> ModelError:
-        return ModelError(f"{self.element}: {message}" if self.element else message, self.line)
-
-    def unsupported(self, feature: str, remedy: str) -> ModelError:
-        return self.error(f"Not supported: {feature}. {remedy}")
 
 
 def finite(value: float, place: Place) -> Expr:
@@ -40,26 +19,6 @@ def finite(value: float, place: Place) -> Expr:
     if not math.isfinite(value):
         raise place.unsupported(f"the value {value}", "Give a finite number.")
     return number(Fraction(number_text(value)))
-
-
-def rebuilt(item: Expr, args: list[Expr]) -> Expr:
-    return node(item.op, *args, value=item.value)
-
-
-def replaced(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
-    """Substitution that folds nothing, so that a formula stays as its author wrote it."""
-    return fold([root], lambda item, args: replacements.get(item) or rebuilt(item, args))[0]
-
-
-def in_order(uses: Mapping[str, Iterable[str]], places: Mapping[str, Place]) -> list[str]:
-    """The keys, each after those it uses."""
-    try:
-        order = TopologicalSorter({name: sorted(used) for name, used in uses.items()}).static_order()
-        return [name for name in order if name in uses]
-    except CycleError as error:
-        first, *others = error.args[1][:0:-1]
-        through = f" through {listed(others)}" if others else ""
-        raise places[first].error(f"{first} depends on itself{through}. Break the circle.") from None
 
 
 def call(name: str, *args: Expr) -> Expr:

@@ -7,10 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from epifork.model import limits
-from epifork.model.errors import ModelError
-from epifork.model.expr import ONE, TIME, Expr, fold, names, node, symbol, walk
+from epifork.model.errors import ModelError, Place
+from epifork.model.expr import ONE, TIME, Expr, fold, names, node, rebuilt, replaced, symbol, walk
 from epifork.model.foreign.draft import Draft, Event
-from epifork.model.foreign.formulas import Place, rebuilt, replaced
 from epifork.model.names import shown
 from epifork.model.parser import parse
 from epifork.model.scope import FUNCTIONS
@@ -43,7 +42,7 @@ def _move_delays_inward(draft: Draft) -> None:
     if not any(item.op == "lag" for item in walk(draft.formulas())):
         return
     moving = draft.varying()
-    changed = {name for event in draft.events for name in event.assignments} - moving
+    changed = draft.targets - moving
     following = draft.following(changed)
 
     def delayed(root: Expr, delay: Expr, place: Place) -> Expr:
@@ -149,9 +148,8 @@ class _Writer:
         comment = f"  # {label}" if mark != "(0)" and label.replace(" ", "_") not in ("", name) else ""
         if mark == "(0)":  # the history is constant
             body = replaced(body, {item: item.args[0] for item in walk([body]) if item.op == "lag"})
-        return f"{self.spelled(name)}{mark} = {expression_text(replaced(body, symbols))}{comment}", self.draft.places[
-            name
-        ]
+        text = f"{self.spelled(name)}{mark} = {expression_text(replaced(body, symbols))}{comment}"
+        return text, self.draft.places[name]
 
     def event(self, event: Event) -> str:
         first, *period = (expression_text(replaced(time, self.symbols)) for time in event.times)

@@ -12,10 +12,9 @@ from collections.abc import Iterable
 from itertools import combinations
 
 from epifork.model.calculus import derivative
-from epifork.model.errors import ModelError
-from epifork.model.expr import ONE, PI, TIME, TWO, ZERO, Expr, build, names, substitute, symbol, walk
+from epifork.model.errors import ModelError, Place
+from epifork.model.expr import ONE, PI, TIME, TWO, ZERO, Expr, build, names, replaced, substitute, symbol, walk
 from epifork.model.foreign.draft import Draft, Event
-from epifork.model.foreign.formulas import Place, replaced
 from epifork.model.names import listed
 
 _FIRINGS_COMPARED = 1000
@@ -182,7 +181,7 @@ def check_order(draft: Draft) -> None:
 
     In a model the pulses come first and then the changes. Those of one kind all see the same state, and add up.
     """
-    following = draft.following(name for event in draft.events for name in event.assignments)
+    following = draft.following(draft.targets)
     live = [
         (event, [*map(draft.value, event.times)], names(draft.written_out(x, following) for x in updates))
         for event in sorted(draft.events, key=lambda event: event.period is None)

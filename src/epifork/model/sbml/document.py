@@ -8,8 +8,7 @@ from typing import Any
 from xml.parsers import expat
 
 from epifork.model.encodings import decode
-from epifork.model.errors import ModelError
-from epifork.model.foreign.formulas import Place
+from epifork.model.errors import ModelError, Place
 from epifork.model.names import shown
 
 NAMESPACE = "urn:epifork:model:1"

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from epifork.model.expr import COMPARISONS, ONE, TIME, ZERO, Expr, build, fold, names, node, walk
+from epifork.model.errors import Place
+from epifork.model.expr import COMPARISONS, ONE, TIME, ZERO, Expr, build, fold, names, node, replaced, walk
 from epifork.model.foreign.draft import Draft, Event
-from epifork.model.foreign.formulas import Place, negation, replaced
+from epifork.model.foreign.formulas import negation
 from epifork.model.foreign.timing import Timing
 from epifork.model.sbml.document import place_of
 from epifork.model.sbml.mathml import own_name
@@ -30,7 +31,7 @@ def add_events(draft: Draft, model: Any, formula: Callable[[Any, Place], Expr], 
     timing = Timing(draft, targets)
     for event in model.getListOfEvents():
         place, trigger = place_of(event), event.getTrigger()
-        updates = [item for item in event.getListOfEventAssignments() if item.isSetMath()]
+        updates = updates_of(event)
         assignments = {own_name(item.getVariable()): formula(item, place) for item in updates}
         if len(assignments) < len(updates):
             raise place.error("It assigns to one name twice. Keep one of the two.")
@@ -52,6 +53,10 @@ def add_events(draft: Draft, model: Any, formula: Callable[[Any, Place], Expr], 
         priority = draft.value(rank) if rank and timing.is_constant(rank) else math.nan
         draft.events += [replace(item, early=early, priority=priority) for item in found]
     timing.finish()
+
+
+def updates_of(event: Any) -> list[Any]:
+    return [item for item in event.getListOfEventAssignments() if item.isSetMath()]
 
 
 def _stays_true(timing: Timing, condition: Expr) -> bool:

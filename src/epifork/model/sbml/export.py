@@ -6,10 +6,10 @@ import re
 import unicodedata
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from epifork.model.errors import ModelError
-from epifork.model.expr import ONE, PI, TIME, ZERO, Expr, fold, names, node, number, symbol, walk
+from epifork.model.errors import ModelError, Place
+from epifork.model.expr import CONDITIONS, ONE, PI, TIME, ZERO, Expr, fold, names, node, number, rebuilt, symbol, walk
 from epifork.model.foreign.draft import Draft, Event, unused_name
-from epifork.model.foreign.formulas import CONDITIONS, Place, call, rebuilt
+from epifork.model.foreign.formulas import call
 from epifork.model.foreign.text import name_large_parts
 from epifork.model.foreign.timing import check_order
 from epifork.model.model import Model, add_flows
@@ -47,7 +47,7 @@ def _draft(model: Model) -> Draft:
             earlier = event.assignments.get(name)
             event.assignments[name] = earlier + (value - symbol(name)) if earlier else value
     draft.events = list(merged.values())
-    varying = draft.varying(name for event in draft.events for name in event.assignments)
+    varying = draft.varying(draft.targets)
     for event in draft.events:
         for name in sorted(names(event.times) & varying):
             raise event.place.unsupported(f"in SBML, a time that uses {name}, which is changed", "Use a constant.")
@@ -140,7 +140,7 @@ class _Writer:
         return self.named("species", name, compartment=self.space, **amount, **fixed)
 
     def parameters(self) -> list[Element]:
-        changed = {name for event in self.draft.events for name in event.assignments}
+        changed = self.draft.targets
         given = self.model.parameters
         return [
             *(self.named("parameter", x, value=repr(given[x]), constant=str(x not in changed).lower()) for x in given),

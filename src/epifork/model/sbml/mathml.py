@@ -9,8 +9,9 @@ from functools import cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
+from epifork.model.errors import Place
 from epifork.model.expr import ONE, PI, TIME, TWO, ZERO, Expr, node, number, symbol
-from epifork.model.foreign.formulas import OF_ONE, Place, call, check_count, finite, negation, sign
+from epifork.model.foreign.formulas import OF_ONE, call, check_count, finite, negation, sign
 from epifork.model.sbml.document import library
 
 _AVOGADRO = 6.02214179e23  # as Level 3 fixes it
@@ -89,7 +90,7 @@ def _scaled(item: Any, place: Place) -> Expr:
 def _of_any_number(word: str, args: list[Expr]) -> Expr | None:
     match word:
         case "plus":
-            return reduce(_plus, args) if args else ZERO
+            return reduce(plus, args) if args else ZERO
         case "times":
             return reduce(partial(node, "mul"), args) if args else ONE
         case "minus" if len(args) == 1:
@@ -105,7 +106,7 @@ def _of_any_number(word: str, args: list[Expr]) -> Expr | None:
     return None
 
 
-def _plus(a: Expr, b: Expr) -> Expr:
+def plus(a: Expr, b: Expr) -> Expr:
     return node("sub", a, b.args[0]) if b.op == "neg" else node("add", a, b)
 
 

@@ -6,14 +6,15 @@ from functools import reduce
 from typing import Any
 
 from epifork.model.calculus import derivative
-from epifork.model.expr import ONE, TIME, ZERO, Expr, names, node, symbol, walk
+from epifork.model.errors import Place
+from epifork.model.expr import CONDITIONS, ONE, TIME, ZERO, Expr, names, node, replaced, symbol, walk
 from epifork.model.foreign.draft import Draft
-from epifork.model.foreign.formulas import CONDITIONS, Functions, Place, finite, replaced
+from epifork.model.foreign.formulas import Functions, finite
 from epifork.model.foreign.text import draft_text
 from epifork.model.names import shown
 from epifork.model.sbml.document import open_document, place_of
-from epifork.model.sbml.events import add_events
-from epifork.model.sbml.mathml import expression, own_name
+from epifork.model.sbml.events import add_events, updates_of
+from epifork.model.sbml.mathml import expression, own_name, plus
 from epifork.model.sbml.start import freeze
 
 _ABRUPT = CONDITIONS | {"if", "floor", "mod", "lag"}
@@ -48,7 +49,7 @@ class _Reader:
         self.read_rules()
         self.add_reactions()
         targets = [
-            self.target(item, item.getVariable()) for event in model.getListOfEvents() for item in _updates(event)
+            self.target(item, item.getVariable()) for event in model.getListOfEvents() for item in updates_of(event)
         ]
         self.add_dilution(set(targets))
         for name in draft.equations.keys() & draft.values.keys():
@@ -211,7 +212,7 @@ class _Reader:
                     remedy = "Make it a boundary species, or take it out of the reaction."
                     raise place.error(f"It changes {name}, which is constant or has a rule. {remedy}")
         for name, parts in terms.items():
-            self.draft.equations[name] = reduce(_added, parts[1:], _leading(parts[0])) if parts else ZERO
+            self.draft.equations[name] = reduce(plus, parts[1:], _leading(parts[0])) if parts else ZERO
 
     def term(self, name: str, count: Expr, rate: Expr) -> Expr:
         """What one reaction adds to a species' equation."""
@@ -256,25 +257,13 @@ class _Reader:
 
     def remove_unused(self) -> None:
         draft = self.draft
-        while unused := (self.scaffolding & draft.values.keys()) - names(draft.formulas()) - _targets(draft):
+        while unused := (self.scaffolding & draft.values.keys()) - names(draft.formulas()) - draft.targets:
             for name in unused:
                 del draft.values[name]
 
 
-def _targets(draft: Draft) -> set[str]:
-    return {name for event in draft.events for name in event.assignments}
-
-
-def _updates(event: Any) -> list[Any]:
-    return [item for item in event.getListOfEventAssignments() if item.isSetMath()]
-
-
 def _references(reaction: Any) -> list[tuple[int, Any]]:
     return [(-1, item) for item in reaction.getListOfReactants()] + [(1, item) for item in reaction.getListOfProducts()]
-
-
-def _added(total: Expr, term: Expr) -> Expr:
-    return node("sub", total, term.args[0]) if term.op == "neg" else node("add", total, term)
 
 
 def _leading(term: Expr) -> Expr:

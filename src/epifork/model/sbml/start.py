@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from epifork.model.expr import TIME, ZERO, Expr, names, symbol, walk
+from epifork.model.expr import TIME, ZERO, Expr, names, replaced, symbol, walk
 from epifork.model.foreign.draft import Draft
-from epifork.model.foreign.formulas import replaced
 
 
 def freeze(draft: Draft) -> None:
     """Rewrite the frozen values in terms of things that never change, so that they can be ordinary definitions."""
     _check_history(draft)
-    targets = {name for event in draft.events for name in event.assignments} & draft.values.keys()
+    targets = draft.targets & draft.values.keys()
     following = draft.following(targets)
     starts: dict[Expr, Expr] = {TIME: ZERO}
     pending = [name for name in draft.values if name in draft.frozen]

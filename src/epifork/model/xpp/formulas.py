@@ -5,9 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from epifork.model.expr import COMPARISONS, ONE, ZERO, Expr, evaluate, fold, names, node, number, symbol, total, walk
+from epifork.model.errors import Place
+from epifork.model.expr import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Expr,
+    evaluate,
+    fold,
+    names,
+    node,
+    number,
+    rebuilt,
+    replaced,
+    symbol,
+    total,
+    walk,
+)
 from epifork.model.foreign import formulas
-from epifork.model.foreign.formulas import OF_ONE, Functions, Place, check_count, rebuilt, replaced
+from epifork.model.foreign.formulas import OF_ONE, Functions, check_count
 from epifork.model.names import shown
 from epifork.model.xpp.grammar import formula
 from epifork.model.xpp.lines import Statement

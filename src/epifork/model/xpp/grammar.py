@@ -7,8 +7,9 @@ from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedInput
 
+from epifork.model.errors import Place
 from epifork.model.expr import Expr, node, symbol
-from epifork.model.foreign.formulas import Place, call, finite, negation
+from epifork.model.foreign.formulas import call, finite, negation
 from epifork.model.names import shown
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

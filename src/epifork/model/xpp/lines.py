@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from epifork.model import limits
-from epifork.model.foreign.formulas import Place
+from epifork.model.errors import Place
 from epifork.model.lines import LINE_END
 from epifork.model.names import shown
 

@@ -7,9 +7,10 @@ import random
 import re
 from collections.abc import Iterator
 
-from epifork.model.expr import ONE, TIME, ZERO, Expr, evaluate, names, node, symbol, walk
+from epifork.model.errors import Place
+from epifork.model.expr import ONE, TIME, ZERO, Expr, evaluate, names, node, replaced, symbol, walk
 from epifork.model.foreign.draft import Draft, Event
-from epifork.model.foreign.formulas import Place, finite, replaced
+from epifork.model.foreign.formulas import finite
 from epifork.model.foreign.text import draft_text
 from epifork.model.names import shown
 from epifork.model.xpp.formulas import RESERVED, Formulas

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 
-from epifork.model.expr import TIME, ZERO, Expr, names, symbol
+from epifork.model.errors import Place
+from epifork.model.expr import TIME, ZERO, Expr, names, replaced, symbol
 from epifork.model.foreign.draft import Draft, Event
-from epifork.model.foreign.formulas import Place, replaced
 from epifork.model.foreign.timing import Timing
 from epifork.model.names import shown
 from epifork.model.xpp.formulas import Formulas
