@@ -26,6 +26,8 @@ SIS = "S -> I: b*S*I\nI -> S: I\nb = 2\ninfected: I\n"
         ("S' = I - exp(S)\nI' = exp(I) - I", []),
         ("S' = I(t - 1) - S*I\nI' = S*I - I(t - 1)", [[1, 1]]),
         ("S' = I - S*I/(S + I)\nI' = I*(1 - I/(S + I)) - I", [[1, 1]]),
+        ("S' = -if(I, S, 0)\nI' = S*I", []),
+        *((f"S' = -S*I\nI' = exp({k})*S*I", []) for k in (-4, -1, 1, 2)),  # an irrational weight is left, not guessed
         ("S[n+1] = S*exp(-I) + I/4\nI[n+1] = S*(1 - exp(-I)) + 0.75*I", [[1, 1]]),
     ],
 )
@@ -34,6 +36,17 @@ def test_the_totals_are_found(text, wanted):
     found = totals_of(system_of(model), model.parameters)
     assert len(found) == len(wanted)
     assert not wanted or np.linalg.matrix_rank(np.vstack([found, wanted])) == len(wanted)
+
+
+@pytest.mark.parametrize("unit", [40_000, 1e5, 1e6, 1e9, 0.1234567, 1e-12, 0.12345678901234567])
+def test_long_weights_are_exact(unit):
+    model = epifork.parse(f"S' = -f\nI' = k*f\nf = S*I - I\nk = {unit}")
+    assert totals_of(system_of(model), model.parameters).tolist() == [[unit, 1]]
+
+
+def test_cases_per_hundred_thousand_keep_their_total():
+    model = epifork.parse("S' = -f\nI' = 1e5*f\nf = (2*S - 1)*I/1e5\nS(0) = 0.9, I(0) = 1e4\ninfected: I")
+    assert epifork.solutions(model)[-1].state == pytest.approx({"S": 0.5, "I": 5e4})
 
 
 @pytest.mark.parametrize("total", [1e-9, 3.0, 1e9])
