@@ -48,6 +48,18 @@ def test_no_persistence_without_births_or_with_a_second_attractor():
 
 
 @pytest.mark.parametrize(
+    "rules",
+    [
+        "I' = 2*S*I - I - 3*I^2/(a + I); a = 0",  # I' = (2 S - 4) I
+        "I' = 2*S*I - I - 3*I*I^p; p = 0",  # the same
+        "I' = 0.5*I - I^2; R' = -5*R\nevery 1: I = I*(R + 0.1*I)/(R + I)",  # R goes first, and 0.1 exp(0.5) < 1
+    ],
+)
+def test_no_persistence_from_a_linearisation_that_does_not_hold(rules):
+    assert not proof_of(f"S' = 1 - S; {rules}\nS(0) = 1\ninfected: I").persists
+
+
+@pytest.mark.parametrize(
     ("name", "parameter", "threshold", "gap"),
     [
         ("vertical-sir", "beta", 0.6, 1e-7),

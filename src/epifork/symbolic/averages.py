@@ -30,14 +30,15 @@ def forcing_period(equations: Equations) -> Any:
 
 def repeats(expression: Any, period: Any) -> bool:
     """Whether an expression with exact values is the same one period later."""
+    return bool(_opened(expression.xreplace({T: T + period})) == _opened(expression))
 
-    def opened(item: Any) -> Any:
-        return item.replace(
-            lambda part: isinstance(part, sp.sin | sp.cos | sp.Mod),
-            lambda part: part.func(sp.expand(part.args[0]), *part.args[1:]),
-        )
 
-    return bool(opened(expression.xreplace({T: T + period})) == opened(expression))
+def _opened(expression: Any) -> Any:
+    """With the phase of each wave multiplied out, so that whole turns drop away."""
+    return expression.replace(
+        lambda part: isinstance(part, sp.sin | sp.cos | sp.Mod),
+        lambda part: part.func(sp.expand(part.args[0]), *part.args[1:]),
+    )
 
 
 def integral(integrand: Any, duration: Any) -> Any:
@@ -101,9 +102,4 @@ def _shape_integral(shape: Any, duration: Any) -> Any:
         primitive = (sp.sin(shape.args[0]) if isinstance(shape, sp.cos) else -sp.cos(shape.args[0])) / speed
     elif (primitive := sp.integrate(shape, T, conds="none")).has(sp.Integral, sp.Piecewise, sp.tan):
         raise NoClosedForm("its average over a period has no simple form")
-    ends = [primitive.xreplace({T: end}) for end in (duration, sp.S.Zero)]
-    opened = [
-        end.replace(lambda part: isinstance(part, sp.sin | sp.cos), lambda w: w.func(sp.expand(w.args[0])))
-        for end in ends
-    ]
-    return opened[0] - opened[1]
+    return _opened(primitive.xreplace({T: duration})) - _opened(primitive.xreplace({T: sp.S.Zero}))

@@ -13,6 +13,7 @@ from epifork.epidemic.infections import infections_of
 from epifork.model.expr import Expr
 from epifork.model.totals import conserved_totals
 from epifork.symbolic.algebra import NoClosedForm, eigenvalues, factored, shortest
+from epifork.symbolic.averages import forcing_period
 from epifork.symbolic.convert import T, all_to_sympy, value_of
 from epifork.symbolic.elimination import eliminate
 from epifork.symbolic.equations import Equations, Total, solved_totals
@@ -98,14 +99,14 @@ class DiseaseFree:
         periods = set(all_to_sympy(model.expand(pulse.period for pulse in model.pulses)))
         if len(periods) > 1:
             raise NoClosedForm("the pulses have different periods")
-        (self.period,) = periods
+        (period,) = periods
         starts = all_to_sympy(model.expand(pulse.start for pulse in model.pulses))
         self.origin = min(starts, key=lambda start: start.xreplace(equations.exact))
         together: dict[Any, list[Any]] = {}
         for pulse, start in enumerate(starts):
-            turns = sp.S((start - self.origin) / self.period).xreplace(equations.exact)
+            turns = sp.S((start - self.origin) / period).xreplace(equations.exact)
             whole = sp.ceiling(turns) - 1
-            together.setdefault(turns - whole, [start - self.origin - whole * self.period]).append(pulse)
+            together.setdefault(turns - whole, [start - self.origin - whole * period]).append(pulse)
         ends = [together[turns] for turns in sorted(together)]
         offsets = [sp.S.Zero, *(end for end, *_ in ends)]
         return [
@@ -140,9 +141,9 @@ class DiseaseFree:
     def _period_map(self) -> list[Any]:
         if any(item.has(T) for stage in self.stages for item in self._reduced(self.equations.jump(stage.jumps))):
             raise NoClosedForm("the pulses change with time")
-        self.flow, now = self._flow(), {state: state for state in self.kept}
+        flow, now = self._flow(), {state: state for state in self.kept}
         for stage in self.stages:
-            self.paths.append({state: item.xreplace(now) for state, item in zip(self.kept, self.flow, strict=True)})
+            self.paths.append({state: item.xreplace(now) for state, item in zip(self.kept, flow, strict=True)})
             before = {state: item.xreplace({T: stage.duration}) for state, item in self.paths[-1].items()}
             after = self._reduced(self.equations.jump(stage.jumps))
             now = {state: item.xreplace(before) for state, item in zip(self.kept, after, strict=True)}
@@ -182,6 +183,11 @@ class DiseaseFree:
             return sum(abs(value_of(item - equations.initial[x], equations.values)) for x, item in rest.state.items())
 
         return min(options, key=distance)
+
+    @property
+    def period(self) -> Any:
+        """Of the pulses or, with none, of the forcing."""
+        return self.stages[-1].offset + self.stages[-1].duration if self.stages else forcing_period(self.equations)
 
     def along(self, stage: int, start: dict[Any, Any]) -> dict[Any, Any]:
         """The uninfected at time t into a stage, if they begin the period at `start`."""

@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from epifork.model.calculus import derivative
-from epifork.model.expr import ONE, ZERO, Expr, exact, fold, node, number, substitute, symbol, walk
+from epifork.model.expr import ONE, ZERO, Expr, exact, fold, node, number, rebuilt, substitute, symbol, walk
 from epifork.model.model import Model
 from epifork.model.names import loose
 from epifork.model.totals import conserved_totals
@@ -75,7 +75,8 @@ class Equations:
         written = model.expand(model.equations)
         lags = [item for item in walk(written) if item.op == "lag"]
         self.delays = list(dict.fromkeys(lag.args[1] for lag in lags))
-        self.lags = {lag: symbol(f"{lag.args[0].value}@{self.delays.index(lag.args[1])}") for lag in lags}
+        self.suffixes = ["", *(f"@{place}" for place in range(len(self.delays)))]  # the present, then each delay
+        self.lags = {lag: symbol(lag.args[0].value + self.suffixes[1 + self.delays.index(lag.args[1])]) for lag in lags}
         self.rhs = dict(zip(self.states, substitute(written, self.lags), strict=True))
         self.jumps = [
             {
@@ -123,6 +124,15 @@ class Equations:
         return {state: known[state] for state in self.states}
 
     @cached_property
+    def delayed(self) -> dict[Any, Any]:
+        """From each `X@k` to X(t - tau), as the user writes it."""
+        return {
+            sp.Symbol(state.name + suffix): to_sympy(node("lag", symbol(state.name), delay))
+            for suffix, delay in zip(self.suffixes[1:], self.delays, strict=True)
+            for state in self.states
+        }
+
+    @cached_property
     def definitions(self) -> dict[Any, Any]:
         """From what each definition stands for to its name."""
         names = [name for name, _ in self.model.definitions]
@@ -164,10 +174,15 @@ class Equations:
         return substitute(roots, {name: lag.args[0] for lag, name in self.lags.items()})
 
     def without_infection(self, roots: Iterable[Expr]) -> list[Expr]:
-        """With the infected at zero. S*I/N vanishes even where N does."""
+        """With the infected at zero. S*I/N vanishes even where N does, and I^p where p is positive."""
         zeros = {symbol(state.name): ZERO for state in self.infected}
         zeros |= {name: ZERO for lag, name in self.lags.items() if lag.args[0] in zeros}
-        return fold(substitute(roots, zeros), _zero_powers)
+
+        def visit(item: Expr, args: list[Expr]) -> Expr:
+            vanishes = item.op == "pow" and args[0] is ZERO and self.values.get(args[1].value, 0) > 0
+            return ZERO if vanishes else rebuilt(item, args)
+
+        return fold(substitute(roots, zeros), visit)
 
     @cached_property
     def steady(self) -> dict[Any, Expr]:
@@ -254,13 +269,6 @@ class Equations:
         return expression.xreplace(
             self.abbreviations | {old: new for old, new in typed.items() if size(new) < size(old) + 3 and new != old}
         )
-
-
-def _zero_powers(item: Expr, args: list[Expr]) -> Expr:
-    """0^p is 0 for the positive exponents that epidemic models use. The numerical checks catch any other."""
-    if item.op == "pow" and args[0] is ZERO and args[1].op == "sym":
-        return ZERO
-    return node(item.op, *args) if args else item
 
 
 def solved_totals(totals: Iterable[Total]) -> dict[Any, Any]:

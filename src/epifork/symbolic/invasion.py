@@ -31,7 +31,7 @@ def invasion_findings(reproduction: Reproduction) -> Iterator[Finding]:
     """R0 = 1, solved for each varied parameter. With none varied, for the first that R0 is proportional to."""
     equations, r0 = reproduction.equations, reproduction.r0
     label, state = "The infection invades (R0 = 1) where", reproduction.free.rest.state
-    solved = critical_values(reproduction)
+    solved = _critical_values(reproduction)
     for parameter, value in solved.items():
         entry = formula("thresholds", label, parameter, equations.as_written(value))
         yield equations.finding(
@@ -44,7 +44,7 @@ def invasion_findings(reproduction: Reproduction) -> Iterator[Finding]:
         yield equations.finding("threshold", [entry], reproduction.given, parameter=None, state=state, edge=None)
 
 
-def critical_values(reproduction: Reproduction) -> dict[Any, Any]:
+def _critical_values(reproduction: Reproduction) -> dict[Any, Any]:
     equations, r0 = reproduction.equations, reproduction.r0 if size(reproduction.r0) <= 30 else reproduction.brief
     if isinstance(r0, sp.Max) or r0.is_number:
         return {}
@@ -73,7 +73,7 @@ def transcritical_findings(reproduction: Reproduction) -> Iterator[Finding]:
     equations, free = reproduction.equations, reproduction.free
     if len(free.totals) > len(equations.totals) or any(total.pivot in equations.infected for total in equations.totals):
         return  # without births the disease-free states form a continuum, and nothing branches off
-    critical = critical_values(reproduction)
+    critical = _critical_values(reproduction)
     if not critical:
         raise NoClosedForm("R0 = 1 cannot be solved for a parameter")
     parameter, value = min(critical.items(), key=lambda pair: size(pair[1]))
@@ -103,9 +103,9 @@ def transcritical_findings(reproduction: Reproduction) -> Iterator[Finding]:
         *(left[row] * at_threshold(item.xreplace(along)) for row, item in zip(rows, all_to_sympy(second), strict=True))
     )
     weight = sp.eye(count)
-    for place, delay in enumerate(equations.delays):
+    for suffix, delay in zip(equations.suffixes[1:], equations.delays, strict=True):
         lagged = equations.slopes(
-            [equations.rhs[x] for x in kept], [equations.direction(x, f"@{place}") for x in kept], free=True
+            [equations.rhs[x] for x in kept], [equations.direction(x, suffix) for x in kept], free=True
         )
         weight += to_sympy(delay).xreplace({parameter: value}) * lagged.applyfunc(at_threshold)
     coefficient = equations.as_written(equations.tidy(bend / (2 * (left.T * weight * right)[0])))
@@ -118,7 +118,7 @@ def transcritical_findings(reproduction: Reproduction) -> Iterator[Finding]:
     label = f"The invasion is backward if the coefficient of {level}^2 on the centre manifold is positive"
     entries.append(formula("bifurcation", label, name, coefficient, requires="> 0"))
     entries.append(formula("bifurcation", "Transcritical coefficient, for q of length 1", "coefficient", name / length))
-    data = {"parameter": parameter.name, "value": value, "reference": equations.states.index(level)}
+    data = {"parameter": parameter.name, "value": value}
     yield equations.finding("transcritical", entries, reproduction.given, state=free.rest.state, **data)
 
 

@@ -61,7 +61,7 @@ def solution_findings(free: DiseaseFree) -> Iterator[Finding]:
         )
 
 
-def multipliers(free: DiseaseFree, rest: Rest) -> list[Any]:
+def _multipliers(free: DiseaseFree, rest: Rest) -> list[Any]:
     """Those among the uninfected."""
     matrix = (rest.linear + sp.eye(len(free.kept))).applyfunc(factored)
     return [_short_multiplier(value, free.equations) for value in eigenvalues(matrix)]
@@ -74,7 +74,7 @@ def _short_multiplier(value: Any, equations: Equations) -> Any:
 def multiplier_findings(free: DiseaseFree, reproduction: Reproduction | None) -> Iterator[Finding]:
     equations = free.equations
     for rest in sorted(free.rests, key=lambda rest: rest is not free.rest):
-        label, values = f"Multipliers of the {_noun(free, rest)}", multipliers(free, rest)
+        label, values = f"Multipliers of the {_noun(free, rest)}", _multipliers(free, rest)
         entries = [formula("stability", label, "among the uninfected", value) for value in values]
         if entries:
             yield equations.finding("multipliers", entries, state=rest.state, infected=False)
@@ -90,7 +90,7 @@ def threshold_findings(free: DiseaseFree) -> Iterator[Finding]:
     """Where a multiplier among the uninfected reaches 1 or -1, if it can for positive rates and shares below 1."""
     equations, seen = free.equations, set()
     for rest in sorted(free.rests, key=lambda rest: not _is_extinct(rest)):
-        for value in multipliers(free, rest):
+        for value in _multipliers(free, rest):
             for edge, event in ((1, "changes stability (multiplier 1)"), (-1, "doubles its period (multiplier -1)")):
                 equation = equations.tidy(value - edge)
                 if _only_decays(value) or equation.is_number or equation in seen or -equation in seen:

@@ -14,7 +14,7 @@ import sympy as sp
 from epifork.epidemic.infections import new_infections
 from epifork.model.expr import ZERO, Expr, substitute, walk
 from epifork.symbolic.algebra import Frozen, NoClosedForm, factored, matrix_blocks, shortest, size, solve_linear
-from epifork.symbolic.averages import forcing_period, integral
+from epifork.symbolic.averages import integral
 from epifork.symbolic.convert import T, value_of
 from epifork.symbolic.disease_free import DiseaseFree
 from epifork.symbolic.equations import Equations, Finding, formula
@@ -120,7 +120,7 @@ class Reproduction:
     def _periodic(self) -> Any:
         """With one infected compartment: the integral of F over a period, over that of V with the pulses' effect."""
         equations = self.equations
-        delayed = [f"@{delay}" for delay in range(len(equations.delays))]
+        delayed = equations.suffixes[1:]
         rates = [equations.rhs[state] for state in equations.infected]
         if equations.model.discrete or any(any(equations.infected_slopes(rates, suffix)) for suffix in delayed):
             raise NoClosedForm("the infection is periodic and acts with a lag")
@@ -139,8 +139,7 @@ class Reproduction:
         equations, free = self.equations, self.free
         rates = self.births[row, row], self.losses[row, row]
         if not free.stages:
-            period = forcing_period(equations)
-            gain, loss = (integral(equations.settled(rate.xreplace(start)), period) for rate in rates)
+            gain, loss = (integral(equations.settled(rate.xreplace(start)), free.period) for rate in rates)
             return gain, loss
         gain = loss = sp.S.Zero
         for place, stage in enumerate(free.stages):

@@ -42,6 +42,7 @@ class Endemic:
 
     def __init__(self, equations: Equations, reproduction: Reproduction | None) -> None:
         self.equations, self.reproduction = equations, reproduction
+        self.given = {reproduction.name: reproduction.r0} if reproduction else {}
         changes = all_to_sympy(equations.steady[state] for state in equations.kept)
         if any(change.has(T) for change in changes):
             raise NoClosedForm("the equations depend on time")
@@ -81,7 +82,6 @@ class Endemic:
 
     def findings(self) -> Iterator[Finding]:
         equations = self.equations
-        given = {self.reproduction.name: self.reproduction.r0} if self.reproduction else {}
         noun = "Endemic state" if equations.infected else "Fixed point" if equations.model.discrete else "Equilibrium"
         for count, branch in enumerate(self.branches, 1):
             label, state = noun + f" {count}" * (len(self.branches) > 1), self.state(branch)
@@ -97,7 +97,7 @@ class Endemic:
                 if size(shown) > _LONG or name in equations.eliminated:
                     shown = shortest(shown, equations.neat(level).xreplace(self.stars))
                 entries.append(formula("endemic", label, self.stars[name], equations.as_written(shown)))
-            yield equations.finding("endemic", entries, given, names=list(map(str, self.stars.values())), **data)
+            yield equations.finding("endemic", entries, self.given, names=list(map(str, self.stars.values())), **data)
 
     def _turned(self, parts: list[Any]) -> list[Any]:
         return [-part for part in parts] if value_of(parts[-1], self.equations.values) < 0 else parts
@@ -110,12 +110,11 @@ class Endemic:
         level = self.with_r0(sp.Add(*(state[name] for name in equations.infected)))
         if size(level) > 2 * _LONG:
             raise NoClosedForm("they would be too long to read")
-        given = {self.reproduction.name: self.reproduction.r0} if self.reproduction else {}
         label = "Sensitivity indices of the endemic level " + " + ".join(
             str(self.stars[name]) for name in equations.infected
         )
         for parameter in equations.exact:
-            if level.xreplace(given).has(parameter):
-                value = equations.as_written(index(level, parameter, equations, given))
+            if level.xreplace(self.given).has(parameter):
+                value = equations.as_written(index(level, parameter, equations, self.given))
                 entry = formula("sensitivity", label, f"index of {parameter}", value)
-                yield equations.finding("endemic-index", [entry], given, parameter=parameter.name, state=state)
+                yield equations.finding("endemic-index", [entry], self.given, parameter=parameter.name, state=state)

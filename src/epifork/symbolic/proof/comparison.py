@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any
@@ -47,7 +47,7 @@ class Chart:
     """Coordinates for the uninfected. `forms` are sums of compartments; `inverse` applies without infection."""
 
     forms: Mapping[Any, Any]
-    inverse: Mapping[Any, Any] = field(default_factory=dict)
+    inverse: Mapping[Any, Any]
 
 
 class Bounder:

@@ -13,7 +13,7 @@ import sympy as sp
 
 from epifork.model.calculus import derivative
 from epifork.model.expr import COMPARISONS, ONE, ZERO, Expr, names, number, substitute, symbol, total, walk
-from epifork.symbolic.convert import all_to_sympy, formula_text, from_sympy, to_sympy
+from epifork.symbolic.convert import all_to_sympy, formula_text, from_sympy
 from epifork.symbolic.disease_free import DiseaseFree
 from epifork.symbolic.equations import Equations, Total, formula
 from epifork.symbolic.proof.inequalities import SHARE, fractions, holds, rational
@@ -94,13 +94,7 @@ class Domain:
 
     def line(self, name: Any, expression: Any, relation: str = "=", **more: Any) -> Formula:
         """A formula of the argument, with delayed values as the user writes them."""
-        delays = enumerate(map(to_sympy, self.equations.delays))
-        lags = {
-            sp.Symbol(f"{x}@{place}"): sp.Function(x.name)(sp.Symbol("t") - delay)
-            for place, delay in delays
-            for x in self.states
-        }
-        return formula("proof", "", name, sp.S(expression).xreplace(lags), relation=relation, **more)
+        return formula("proof", "", name, sp.S(expression).xreplace(self.equations.delayed), relation=relation, **more)
 
     def moved(self, name: Any) -> str:
         name = name if isinstance(name, str) or name.is_Symbol else f"({formula_text(name)})"
@@ -108,11 +102,10 @@ class Domain:
 
     def always(self, constraints: Iterable[Constraint]) -> tuple[Constraint, ...]:
         """Constraints that hold from some time on hold for the delayed values too, a little later."""
-        suffixes = ["", *(f"@{place}" for place in range(len(self.equations.delays)))]
         return tuple(
             tuple((name and name + suffix, weight) for name, weight in row)
             for row in constraints
-            for suffix in suffixes
+            for suffix in self.equations.suffixes
         )
 
     def _possible_jumps(self) -> Iterator[dict[Any, Expr]]:
@@ -193,9 +186,14 @@ class Domain:
             raise Undecided(f"{self.followers[0]} could not be shown to stay non-negative")
 
     def _singular_sums(self) -> list[Any]:
-        """Divisors that vanish somewhere, such as N. Each must be a sum that cannot run down to zero in finite time."""
+        """Divisors that vanish somewhere, such as N. Each must be a sum that cannot run down to zero in finite time.
+
+        They are taken as written, even in a pulse or inside exp: where one vanishes there is no linearisation.
+        """
+        parts = walk(each[state] for each in (self.rhs, *self.jumps) for state in self.states)
+        quotients = [ONE / item.args[1] if item.op == "div" else item for item in parts if item.op in ("div", "pow")]
         found = []
-        for divisor in self._divisors(self.rhs[state] for state in self.states):
+        for divisor in self._divisors(quotients):
             form = divisor.xreplace({name: sp.Symbol(name.name.split("@")[0]) for name in divisor.free_symbols})
             plain = form.free_symbols <= set(self.states) and sp.Poly(form).is_linear and sp.Poly(form).is_homogeneous
             if (

@@ -14,7 +14,7 @@ from typing import Any
 import sympy as sp
 from sympy.polys.fields import FracElement
 
-from epifork.model.expr import COMPARISONS, ONE, OPERATIONS, PI, TWO, ZERO, Expr, build, fold, names, number, symbol
+from epifork.model.expr import CONDITIONS, ONE, OPERATIONS, PI, TWO, ZERO, Expr, build, fold, names, number, symbol
 from epifork.symbolic.convert import to_sympy
 from epifork.symbolic.proof.intervals import Undecided, bounds
 from epifork.symbolic.proof.region import Polynomial, Region, at_most
@@ -81,7 +81,7 @@ def _relaxed(item: Expr, args: list[Expr], proportional: bool) -> Expr:
         case "if":
             switch = _switch(item.args[0])
             return switch * args[1] + (ONE - switch) * b
-        case op if op in COMPARISONS or op in ("and", "or"):
+        case op if op in CONDITIONS:
             return _switch(item)
     raise Undecided(f"'{'^' if item.op == 'pow' else item.op}' of a changing quantity is beyond the exact inequalities")
 
@@ -114,7 +114,7 @@ def fractions(roots: Sequence[Expr]) -> tuple[list[str], list[Any]]:
         raise Undecided("the equations divide by zero") from None
 
 
-def terms(polynomial: Any) -> Polynomial:
+def _terms(polynomial: Any) -> Polynomial:
     return {powers: Fraction(int(value.numerator), int(value.denominator)) for powers, value in polynomial.items()}
 
 
@@ -139,12 +139,15 @@ def table(roots: Sequence[Expr], region: Region, *, proportional: bool = False, 
 def _over_one_divisor(roots: tuple[Expr, ...]) -> tuple[list[str], list[Polynomial], Polynomial]:
     variables, quotients = fractions(roots)
     divisor = reduce(lambda a, b: a.lcm(b), (quotient.denom for quotient in quotients))
-    return variables, [terms(item.numer * divisor.exquo(item.denom)) for item in quotients], terms(divisor)
+    return variables, [_terms(item.numer * divisor.exquo(item.denom)) for item in quotients], _terms(divisor)
 
 
 @lru_cache(maxsize=8192)
 def holds(root: Expr, region: Region = Region(), *, thorough: bool = False) -> bool:  # noqa: B008 (it is immutable)
-    """True only if root >= 0 throughout the region. False says nothing. `thorough` tries higher degrees too."""
+    """True only if root >= 0 throughout the region. False says nothing. `thorough` tries higher degrees too.
+
+    Raises Undecided if the root has a function that `rational` cannot cover.
+    """
     if root is ZERO or region.is_empty(sorted(names([root]))):
         return True
     readings = [False, True] if rational(root) is not rational(root, True) else [False]

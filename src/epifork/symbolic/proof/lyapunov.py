@@ -14,7 +14,7 @@ import sympy as sp
 from epifork.model.calculus import derivative
 from epifork.model.expr import ONE, ZERO, Expr, number, substitute, symbol, total
 from epifork.symbolic.algebra import shortest
-from epifork.symbolic.averages import forcing_period, repeats
+from epifork.symbolic.averages import repeats
 from epifork.symbolic.convert import T, formula_text, from_sympy, to_sympy
 from epifork.symbolic.proof.comparison import Bound, Bounder
 from epifork.symbolic.proof.cycles import Leg, constant_weights, multiplier_bound, shortened
@@ -43,8 +43,8 @@ class Lyapunov:
         self.bounder, self.domain, self.equations = bounder, bounder.domain, bounder.equations
         self.infected = self.domain.infected
         self.rows = [self.equations.infected.index(state) for state in self.infected]
-        self.suffixes = ["", *(f"@{place}" for place in range(len(self.equations.delays)))]
-        self.values = [[sp.Symbol(state.name + suffix) for state in self.infected] for suffix in self.suffixes]
+        # The symbols of the infected at present, and then after each delay.
+        self.lagged = [[sp.Symbol(x.name + suffix) for x in self.infected] for suffix in self.equations.suffixes]
         self.epsilon = self.equations.fresh("epsilon", "eps")
         self.name = self.equations.fresh("L", "H", "Y", key="lyapunov")
 
@@ -58,7 +58,9 @@ class Lyapunov:
         free = self.domain.free
         if not free or free.stages or not free.rests:
             return None
-        matrices = [self.slopes(self.equations.rhs, suffix).xreplace(free.rest.state) for suffix in self.suffixes]
+        matrices = [
+            self.slopes(self.equations.rhs, suffix).xreplace(free.rest.state) for suffix in self.equations.suffixes
+        ]
         return None if any(matrix.has(T) for matrix in matrices) else list(map(self.equations.settled, matrices))
 
     def enclosed(self, side: int) -> list[list[list[Fraction]]]:
@@ -81,7 +83,7 @@ class Lyapunov:
         weights = constant_weights(whole.tolist(), 1)
         if weights is None:
             return None
-        spare = -(np.array(weights) @ whole) * _SLACK / len(self.suffixes)
+        spare = -(np.array(weights) @ whole) * _SLACK / len(self.equations.suffixes)
         memory = [
             [shortened(entry, 6, 1) for entry in np.array(weights) @ matrix + spare * (matrix != 0).any(axis=0)]
             for matrix in delayed
@@ -93,19 +95,19 @@ class Lyapunov:
         if not all(claim.holds(region) for claim in claims):
             return None
         rate = shortened(min(rates * (1 - _SLACK) / np.array(weights)), 3, -1)
-        bounded, steps = self._row_bounds(region, min(rates) * _SLACK / sum(weights) / len(self.suffixes))
+        bounded, steps = self._row_bounds(region, min(rates) * _SLACK / sum(weights) / len(self.equations.suffixes))
         opening = "Since R0 < 1, there are positive weights that make a Lyapunov function."
         return Decay((*bounded, *claims), (*steps, self._step(opening, weights, memory, rate)), "R0 < 1")
 
     def _row_bounds(self, region: Region, slack: Fraction) -> tuple[list[Claim], list[Step]]:
         """Each infected equation against its linearisation, as a paper would show it, where that holds."""
         domain, matrices = self.domain, self.linear or []
-        everyone = sp.Add(*(name for names in self.values for name in names))
+        everyone = sp.Add(*(name for names in self.lagged for name in names))
         right = [
             sp.Add(
                 *(
                     self._term(matrix[row, at], name)
-                    for matrix, names in zip(matrices, self.values, strict=True)
+                    for matrix, names in zip(matrices, self.lagged, strict=True)
                     for at, name in enumerate(names)
                 )
             )
@@ -129,7 +131,7 @@ class Lyapunov:
 
     def _parts(self) -> list[Expr]:
         """What the weights, the weights of the past, and the rates of decay multiply in -L' - rates y."""
-        now, *pasts = ([symbol(name.name) for name in names] for names in self.values)
+        now, *pasts = ([symbol(name.name) for name in names] for names in self.lagged)
         flows = [-self.domain.change[state] for state in self.infected]
         return [
             *flows,
@@ -146,7 +148,7 @@ class Lyapunov:
         return [Claim(falling), *(Claim(from_sympy(form) - weighted(form, jump)) for jump in self.domain.jumps)]
 
     def _form(self, weights: Sequence[Any], place: int = 0) -> Any:
-        return sp.Add(*(sp.Rational(weight) * name for weight, name in zip(weights, self.values[place], strict=True)))
+        return sp.Add(*(sp.Rational(weight) * name for weight, name in zip(weights, self.lagged[place], strict=True)))
 
     def _step(
         self, opening: str, weights: Sequence[Fraction], memory: Sequence[Sequence[Fraction]], rate: Fraction
@@ -205,7 +207,7 @@ class Lyapunov:
         """The linearised infected equations over one period, with the uninfected at `levels` in each stage."""
         domain, equations, free = self.domain, self.equations, self.domain.free
         assert free is not None
-        period = free.period if free.stages else forcing_period(equations)
+        period = free.period
         matrices = [self.slopes(equations.rhs), *(self.slopes(equations.jump(stage.jumps)) for stage in free.stages)]
         if not all(repeats(matrix.xreplace(equations.exact), period.xreplace(equations.exact)) for matrix in matrices):
             raise Undecided("the forcing and the pulses have no common period")
@@ -249,7 +251,7 @@ class Lyapunov:
         curves = [{ceilings[name].name: domain.graph(paths[name][place]) for name in ceilings} for place in stages]
         below = tuple(at_most(weights_of(forms[name] - top), Fraction(0)) for name, top in ceilings.items())
         slack, everyone = Fraction(1, 10**7), sp.Add(*self.infected)
-        period = bounds(domain.graph(free.period if free.stages else forcing_period(equations)))[1]
+        period = bounds(domain.graph(free.period))[1]
         claims, lines = [], []
         for place, (matrix, source) in enumerate(zip(matrices, sources, strict=True)):
             actual = domain.exactly(source)
@@ -322,7 +324,7 @@ class Lyapunov:
         """Infected compartments outside the domain must decay on their own, fed by no more than the other infected."""
         domain, claims = self.domain, []
         trailing = [state for state in domain.followers if state in self.equations.infected]
-        everyone = number(_HUGE) * total(symbol(name.name) for names in self.values for name in names)
+        everyone = number(_HUGE) * total(symbol(name.name) for names in self.lagged for name in names)
         for state in trailing:
             own = symbol(state.name)
             slope = derivative([domain.rhs[state]], {own: ONE})[0]

@@ -11,7 +11,7 @@ import sympy as sp
 
 from epifork.model.expr import names, number
 from epifork.symbolic.algebra import matrix_blocks
-from epifork.symbolic.averages import forcing_period, repeats
+from epifork.symbolic.averages import repeats
 from epifork.symbolic.convert import all_to_sympy, from_sympy
 from epifork.symbolic.proof.cycles import constant_weights, multiplier_bound
 from epifork.symbolic.proof.domain import TINY, weighted
@@ -28,7 +28,7 @@ def invaders(lyapunov: Lyapunov) -> list[Any]:
         return []
     count, found = len(lyapunov.infected), []
     jumps = [lyapunov.slopes(jump) for jump in equations.jumps]
-    rates = [lyapunov.slopes(equations.rhs, suffix) for suffix in lyapunov.suffixes]
+    rates = [lyapunov.slopes(equations.rhs, suffix) for suffix in equations.suffixes]
     pattern = sum((matrix.applyfunc(lambda entry: int(entry != 0)) for matrix in rates + jumps), sp.zeros(count))
     for block in matrix_blocks(pattern):
         if lyapunov.linear is not None:
@@ -48,17 +48,15 @@ def invaders(lyapunov: Lyapunov) -> list[Any]:
 
 def attraction(lyapunov: Lyapunov, growing: list[Any]) -> Step:
     """Raises Undecided unless the equations are smooth, keep infection, and without it contract."""
-    bounder, domain = lyapunov.bounder, lyapunov.domain
+    bounder, domain, exact = lyapunov.bounder, lyapunov.domain, lyapunov.equations.exact
     graphs = [item for each in (domain.rhs, *domain.jumps) for item in each.values()]
     if domain.followers or domain.switches(graphs, "min", "max", "abs"):
         raise Undecided(
             "the equations are not smooth" if not domain.followers else f"{domain.followers[0]} may turn negative"
         )
-    if "t" in names(graphs):
-        equations, free = lyapunov.equations, domain.free
-        period = free.period if free and free.stages else forcing_period(equations)
-        if not repeats(sp.Tuple(*all_to_sympy(graphs)), period.xreplace(equations.exact)):
-            raise Undecided("the equations are not periodic")
+    assert domain.free is not None
+    if "t" in names(graphs) and not repeats(sp.Tuple(*all_to_sympy(graphs)), domain.free.period.xreplace(exact)):
+        raise Undecided("the equations are not periodic")
     present = sp.Add(*growing)
     for jump in [domain.rhs] if domain.discrete else domain.jumps:
         if not holds(weighted(present, jump) - number(TINY) * from_sympy(present), domain.region):
