@@ -207,6 +207,35 @@ def test_non_negativity_of_a_map_needs_a_small_beta():
     assert condition.holds and value(condition.text, model.parameters | {"beta": 4.65}) < 0
 
 
+def only(model, task):
+    """The checked formulas of one task."""
+    findings = next(item for item in Work(model).tasks() if item.name == task).run()
+    checker = Checker(model, Numbers(solutions=epifork.solutions(model)) if "stability" in task else Numbers())
+    return [entry for finding in findings for entry in checker.checked(finding)]
+
+
+@pytest.mark.parametrize("inflow", ["log(a)*I", "I/(a - 1)", "cos(4*a)*I", "I/(I + log(a))"])
+def test_non_negativity_does_not_take_functions_of_parameters_as_positive(inflow):
+    model = epifork.parse(f"S' = 5 + {inflow} - S; I' = S*I - I\na = 0.6, S(0) = 1\ninfected: I")  # S' < 0 for some I
+    assert not any(entry.holds for entry in only(model, "non-negativity") if entry.name == "S' at S = 0")
+
+
+def test_the_stability_conditions_hold_at_an_endemic_state_that_has_lost_a_strain():
+    rules = "S' = 1 - S - a*S*I - b*S*J; I' = a*S*I - I; J' = b*S*J - J"
+    model = epifork.parse(f"{rules}\na = 4, b = 2, S(0) = 1\ninfected: I, J")
+    entries = only(model, "the stability of the endemic state")
+    state = model.parameters | {"S_star": 0.25, "I_star": 0.75, "J_star": 0}
+    expected = np.poly([-1, -3, -0.5])[1:]  # x^2 + 4 x + 3 without J, and J decays at 1 - b/a
+    assert [value(entry.text, state) for entry in entries[:3]] == pytest.approx(expected)
+    assert {entry.holds for entry in entries if entry.requires == "> 0"} == {True}
+
+
+def test_no_verdict_on_the_direction_at_a_threshold_that_needs_a_negative_rate():
+    model = epifork.parse("I' = b*I*(1 - I) - I - r*I/(1 + a*I)\nb = 0.5, r = 1, a = 9\ninfected: I\nvary: r = 0 .. 2")
+    assert only(model, "the transcritical coefficient")[-2].holds is None  # R0 = 1 at r = -0.5
+    assert only(model.with_values(b=2), "the transcritical coefficient")[-2].holds  # a r > b at r = 1
+
+
 @pytest.mark.parametrize("degree", [2, 3, 4, 5])
 def test_routh_hurwitz_and_jury_against_roots(degree):
     generator, names = np.random.default_rng(degree), sp.symbols(f"a1:{degree + 1}")

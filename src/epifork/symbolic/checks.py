@@ -86,7 +86,8 @@ class _Trial:
     def __init__(self, model: Model, numbers: Numbers | None, finding: Finding, values: Mapping[str, float]) -> None:
         self.model, self.numbers, self.finding, self.data = model, numbers, finding, finding.data
         self.shown: dict[str, float] = {}  # values, such as steady levels, that the reported figures may use
-        self.verdicts: dict[int, bool | None] = {}
+        self.verdicts: dict[int, bool | None] = {}  # by the place of a formula, where its value does not decide
+        self.applies = True  # False where the formulas hold, but their values here mean nothing
         self.move(values)
 
     def move(self, values: Mapping[str, float]) -> None:
@@ -110,7 +111,7 @@ class _Trial:
             self.move(self.model.parameters)
         formulas = []
         for place, (entry, value) in enumerate(zip(self.finding.formulas, self.results(**self.shown), strict=True)):
-            if entry.requires == "= 0" or not np.isfinite(value).all() or self.verdicts.get(-1) is False:
+            if entry.requires == "= 0" or not np.isfinite(value).all() or not self.applies:
                 value = None
             holds = _RELATIONS[entry.requires](value, 0) if entry.requires and value is not None else None
             formulas.append(replace(entry, value=value, holds=self.verdicts.get(place, holds)))
@@ -174,7 +175,7 @@ class _Trial:
                 raise Rejected("it has no value at the model's own values")
             _agree(values, self.numbers.r0, 1e-6)
             return
-        self.verdicts[-1] = False  # R0 is undefined here, so the formula has no value to show
+        self.applies = False  # R0 is undefined here, so the formula has no value to show
         if self.model.kind in ("pulsed", "forced") or self.model.pulses:
             raise Rejected("R0 is undefined at these values")
         births, losses = self.compiled.generation(self.state(), self.data["new"])
@@ -225,7 +226,7 @@ class _Trial:
             levels.append(self.state()[rows].sum())
         _agree(found, (levels[0] - levels[1]) / (2 * step * level), 1.0, 1e-4)
         if level < 0:
-            self.verdicts[-1] = False
+            self.applies = False
 
     def check_jacobian(self) -> None:
         x, levels = self.somewhere()
@@ -239,7 +240,6 @@ class _Trial:
             item for item in (self.numbers.solutions if self.numbers else ()) if item.type in ("endemic", "other")
         ]
         solutions = [item for item in solutions if item.period is None or (self.model.discrete and item.period == 1)]
-        solutions = [item for item in solutions if all(item.state[name] for name in self.model.infected)]
         if solutions:
             best = max(
                 solutions,
@@ -360,5 +360,5 @@ class _Trial:
         pairing = w @ (q + sum(length * part @ q for length, part in lagged))
         expected = w @ self.compiled.bend(x, q) / (2 * pairing)
         _agree([coefficient, normalised], [expected, expected / np.linalg.norm(q)], 1e-6 * abs(expected))
-        if (x < 0).any():
-            self.verdicts[-1] = False
+        if (x < 0).any() or self.known[name] * own[name] < 0:  # the model cannot reach this threshold
+            self.applies = False

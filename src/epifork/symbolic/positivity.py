@@ -21,27 +21,26 @@ def positivity_findings(equations: Equations) -> Iterator[Finding]:
         raise NoClosedForm(f"there are more than {_MOST_COMPARTMENTS} compartments")
     for row, state in enumerate(equations.states):
         if equations.model.discrete:
-            yield _finding(equations, equations.rhs[state], f"{state}[n+1]", f"{state} stays non-negative", row, None)
+            yield _finding(equations, equations.rhs[state], f"{state}[n+1]", row, None)
         else:
             edge = substitute([equations.rhs[state]], {symbol(state.name): ZERO})[0]
-            yield _finding(equations, edge, f"{state}' at {state} = 0", f"{state} stays non-negative", row, None)
+            yield _finding(equations, edge, f"{state}' at {state} = 0", row, None)
         for pulse, jump in enumerate(equations.jumps):
             if jump[state] is not symbol(state.name):
-                yield _finding(
-                    equations, jump[state], f"{state} after the pulse", f"{state} stays non-negative", row, pulse
-                )
+                yield _finding(equations, jump[state], f"{state} after the pulse", row, pulse)
 
 
-def _finding(equations: Equations, graph: Expr, name: str, label: str, row: int, pulse: int | None) -> Finding:
+def _finding(equations: Equations, graph: Expr, name: str, row: int, pulse: int | None) -> Finding:
+    label = f"{equations.states[row]} stays non-negative if"
     value = to_sympy(graph)
-    lags = {sp.Symbol(short.value): to_sympy(lag) for lag, short in equations.lags.items()}
-    entries = [formula("non-negativity", f"{label} if", name, value.xreplace(lags), requires=">= 0")]
+    lags = equations.delayed
+    entries = [formula("non-negativity", label, name, value.xreplace(lags), requires=">= 0")]
     form = _polynomial_form(value, [*equations.states, *lags])
     data: dict[str, Any] = {"row": row, "pulse": pulse, "sufficient": False}
     if form is not None:
         weights, divisor = form
         conditions = list(dict.fromkeys(_conditions(weights, equations)))
-        if not any(_signs(condition) == {-1} for condition in conditions):
+        if not any(_never_negative(-condition) for condition in conditions):
             entries += [
                 formula("non-negativity", f"For {name} it is enough that", "", item, requires=">= 0")
                 for item in conditions
@@ -51,34 +50,36 @@ def _finding(equations: Equations, graph: Expr, name: str, label: str, row: int,
     return equations.finding("positivity", entries, **data)
 
 
-def _signs(polynomial: Any) -> set[int]:
-    return {-1 if term.as_coeff_Mul()[0] < 0 else 1 for term in sp.Add.make_args(sp.expand(polynomial))}
+def _never_negative(expression: Any) -> bool:
+    """Whether that follows from every name being positive. It does not for log(a) or c/(1 - p)."""
+    positive = {name: sp.Symbol(name.name, positive=True) for name in expression.free_symbols}
+    return bool(expression.xreplace(positive).is_nonnegative)
 
 
 def _polynomial_form(value: Any, states: list[Any]) -> tuple[dict[Any, Any], Any] | None:
-    """Coefficients by monomial in the compartments, over a divisor with no minus in it, if there is such a form."""
+    """Coefficients by monomial in the compartments, over a divisor that is never negative, if there is such a form."""
     frozen = Frozen()
     constant, powers = factors(frozen.freeze(value))
     varying = [stand_in for part, stand_in in frozen.symbols.items() if part.has(T, *states)]
     divisor = {factor: -power for factor, power in powers.items() if power < 0 and factor.has(*states, *varying)}
     if value.has(T) or any(not isinstance(frozen.thaw(item), sp.exp) for item in varying):
         return None
-    if any(_signs(factor) != {1} for factor in divisor):
+    if not all(_never_negative(frozen.thaw(factor)) for factor in divisor):
         return None
     weights: dict[Any, Any] = {}
     for term in sp.Add.make_args(sp.expand(constant * product(powers) * product(divisor))):
         weight, monomial = term.as_independent(*states, *varying, as_Add=False)
         weights[frozen.thaw(monomial)] = weights.get(frozen.thaw(monomial), 0) + frozen.thaw(weight)
-    if any(monomial.has(sp.exp) and _signs(weight) != {1} for monomial, weight in weights.items()):
+    if any(monomial.has(sp.exp) and not _never_negative(weight) for monomial, weight in weights.items()):
         return None
     return weights, frozen.thaw(product(divisor))
 
 
 def _conditions(weights: dict[Any, Any], equations: Equations) -> Iterator[Any]:
-    """Each coefficient with a minus in it. One cross term x*y may draw on x^2 and y^2, as in a perfect square."""
+    """Each coefficient that may be negative. One cross term x*y may draw on x^2 and y^2, as in a perfect square."""
     borrowed = False
     for monomial, weight in weights.items():
-        if _signs(weight) == {1}:
+        if _never_negative(weight):
             continue
         squares = [weights.get(part**2) for part in monomial.args] if monomial.is_Mul else []
         if len(squares) == 2 and None not in squares and sp.expand(weight - sp.Add(*squares)) == 0:
@@ -88,4 +89,4 @@ def _conditions(weights: dict[Any, Any], equations: Equations) -> Iterator[Any]:
             yield equations.tidy(weight) + 2 * sp.sqrt(sp.Mul(*map(equations.tidy, squares)))
         else:
             constant, rest = equations.tidy(weight).as_coeff_Mul()
-            yield sp.sign(constant) * sp.Mul(*(part for part in sp.Mul.make_args(rest) if _signs(part) != {1}))
+            yield sp.sign(constant) * sp.Mul(*(part for part in sp.Mul.make_args(rest) if not _never_negative(part)))

@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from epifork.symbolic.algebra import Frozen, NoClosedForm, determinant, factored, matrix_blocks, shortest, size
-from epifork.symbolic.convert import all_to_sympy, to_sympy
+from epifork.symbolic.convert import to_sympy
 from epifork.symbolic.disease_free import DiseaseFree
 from epifork.symbolic.equations import Equations, Finding, formula, polynomial_equation
 from epifork.symbolic.results import Formula
@@ -23,8 +23,7 @@ def _slopes(equations: Equations, *, free: bool = False) -> list[Any]:
     if len(equations.kept) > _LARGEST_JACOBIAN:
         raise NoClosedForm(f"there are more than {_LARGEST_JACOBIAN} compartments")
     rates = [equations.rhs[state] for state in equations.kept]
-    suffixes = ["", *(f"@{place}" for place in range(len(equations.delays)))]
-    directions = [[equations.direction(state, suffix) for state in equations.kept] for suffix in suffixes]
+    directions = [[equations.direction(state, suffix) for state in equations.kept] for suffix in equations.suffixes]
     return [
         equations.slopes(rates, each, free=free).xreplace({} if free else equations.eliminated) for each in directions
     ]
@@ -76,9 +75,10 @@ def disease_free_stability(free: DiseaseFree) -> Iterator[Finding]:
 def endemic_stability(equations: Equations, state: dict[Any, Any] | None) -> Iterator[Finding]:
     """In terms of the steady levels, so that it serves whether or not they have closed forms."""
     matrices, shortened = _slopes(equations), []
-    changes = all_to_sympy(equations.steady[name] for name in equations.kept)
-    for row, (name, change) in enumerate(zip(equations.kept, changes, strict=True)):
-        if name in equations.infected and size(change) < _LONG:  # the change is zero there, and name is not
+    # With one infected compartment, change/level is zero. With more, a level may be zero, as that of a lost strain is.
+    if len(equations.infected) == 1 and (name := equations.infected[0]) in equations.kept:
+        row, change = equations.kept.index(name), to_sympy(equations.steady[name])
+        if size(change) < _LONG:
             entry = matrices[0][row, row]
             matrices[0][row, row] = shortest(entry, factored(entry - change.xreplace(equations.eliminated) / name))
             shortened += [row] * (matrices[0][row, row] != entry)

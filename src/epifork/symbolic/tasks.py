@@ -89,8 +89,7 @@ class Work:
     def endemic_stability(self) -> Iterator[Finding]:
         endemic = self.optional(self.endemic)
         states = [endemic.state(branch) for branch in endemic.branches if branch.polynomial is None] if endemic else []
-        explicit = [state for state in states if all(state[name] != 0 for name in self.equations().infected)]
-        return stability.endemic_stability(self.equations(), explicit[0] if explicit else None)
+        return stability.endemic_stability(self.equations(), states[0] if states else None)
 
     def tasks(self) -> list[Task]:
         model, after = self.model, self.after
