@@ -54,7 +54,7 @@ def _theirs() -> tuple[float, float]:
 
 def measure() -> list[Row]:
     _ours()  # the process is running: libraries are loaded
-    (ours, our_error), (theirs, their_error) = (min(work() for _ in range(3)) for work in (_ours, _theirs))
+    (ours, our_error), (theirs, their_error) = map(min, zip(*((_ours(), _theirs()) for _ in range(8)), strict=True))
     assert our_error < 1e-7
     note = f"Bogdanov-Takens point within {our_error:.0e} (AUTO: {their_error:.0e})"
     return [Row("Fold and Hopf curves from new text", "AUTO-07p, compile and runs", ours, theirs, 5, note)]

@@ -1,9 +1,10 @@
 """What every benchmark shares: a row of the table, and fair timing."""
 
+import math
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -37,12 +38,18 @@ class Row:
 
 def best_of(work: Callable[[], object], repeats: int = 3) -> float:
     """The shortest wall time, which is the one least disturbed by other programs."""
-    times = []
+    return in_turn([work], repeats)[0]
+
+
+def in_turn(works: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+    """The shortest time of each. They take turns, so that a slow spell of the machine falls on all alike."""
+    best = [math.inf] * len(works)
     for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+        for at, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            best[at] = min(best[at], time.perf_counter() - start)
+    return best
 
 
 @cache

@@ -8,11 +8,13 @@ stated tolerance gets a looser one; a row in which ours is over three times the 
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
+from functools import partial
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from harness import Row, best_of
+from harness import Row, in_turn
 
 import epifork
 
@@ -106,16 +108,17 @@ def _pulsed_rows() -> list[Row]:
     def error(orbits: np.ndarray, chosen: slice = slice(None)) -> float:
         return float(abs(orbits - exact[chosen])[regular[chosen]].max())
 
-    ours, own_error, some = best_of(pulsed(), 5), error(result["orbit"].to_numpy()), slice(32, None, 64)
+    own_error, some = error(result["orbit"].to_numpy()), slice(32, None, 64)
+    tolerance, theirs = _matched(lambda tolerance: error(_heyoka(tolerance, 32)()), 1e-9, own_error)
+    ours, taylor = in_turn([pulsed(), _heyoka(tolerance, 32)], 20)
     seconds, orbits = _timed(lambda: _scipy_loop(SIGMAS[some], 1e-9))
     own_part = error(result["orbit"].to_numpy()[some], some)
     assert own_part < 3 * error(orbits, some), f"Our error, {own_part:.1e}, is above SciPy's."
     work = "birth-pulse-sirs, 1,024 values, 600 pulses, tolerance 1e-9"
     note = f"errors {own_part:.0e} and {error(orbits, some):.0e}; peer timed on 16 values and scaled"
     rows = [Row(work, "SciPy loop", ours, seconds * 64, 1 / 2000, note)]
-    tolerance, theirs = _matched(lambda tolerance: error(_heyoka(tolerance, 32)()), 1e-9, own_error)
     note = f"errors {own_error:.0e} and {theirs:.0e}; peer at tolerance {tolerance:.0e}"
-    return [*rows, Row("the same", "heyoka in batches of 32", ours, best_of(_heyoka(tolerance, 32), 5), 1 / 2, note)]
+    return [*rows, Row("the same", "heyoka in batches of 32", ours, taylor, 1 / 2, note)]
 
 
 def _map_row() -> Row:
@@ -142,12 +145,12 @@ def _map_row() -> Row:
 
     some = slice(16, None, 32)
     exact = spectra(BETAS[some][-8:], 10 * STEPS)  # mostly chaotic, where the errors are largest
-    seconds, found = _timed(lambda: spectra(BETAS[some]))
+    found, (ours, seconds) = spectra(BETAS[some]), in_turn([mapped(), lambda: spectra(BETAS[some])], 5)
     own, theirs = (np.sqrt(np.mean((x[-8:] - exact) ** 2)) for x in (mapped()()["lyapunov"].to_numpy()[some], found))
     assert own < 3 * theirs, f"Our error, {own:.1e}, is above the peer's, {theirs:.1e}."
     note = f"errors {own:.0e} and {theirs:.0e}; peer timed on 64 values and scaled"
     work = "discrete-sivs, both exponents, 2,048 values, 11,000 steps"
-    return Row(work, "pynamicalsys", best_of(mapped()), seconds * 32, 1 / 50, note)
+    return Row(work, "pynamicalsys", ours, seconds * 32, 1 / 50, note)
 
 
 def _jitcdde() -> Callable[[np.ndarray, float, np.ndarray], np.ndarray]:
@@ -194,18 +197,30 @@ def _delay_row() -> Row:
     exact, maxima = last_maxima(1e-12), delayed()()["orbit"].sel(compartment="i").to_numpy()[some]
     own = abs(np.array([row[~np.isnan(row)][-1] for row in maxima]) - exact).max()
     tolerance, theirs = _matched(lambda tolerance: abs(last_maxima(tolerance) - exact).max(), 1e-8, own)
-    seconds = best_of(lambda: run(DELAYS, tolerance, times[-1:]), 2)
+    ours, seconds = in_turn([delayed(), lambda: run(DELAYS, tolerance, times[-1:])], 5)
     note = f"errors {own:.0e} and {theirs:.0e}; peer at tolerance {tolerance:.0e}"
     work = "delayed-sirs, 64 delays, to t = 3,000, tolerance 1e-8"
-    return Row(work, "JiTCDDE", best_of(delayed(), 5), seconds, 1 / 10, note)
+    return Row(work, "JiTCDDE", ours, seconds, 1 / 10, note)
+
+
+def _side_by_side(workers: int) -> None:
+    """Two equal runs of the bare stepper, which share nothing: the most that a second thread can give here."""
+    model = epifork.load("birth-pulse-sirs")
+    run = partial(epifork.sweep, model, points=4, discard=30_000, keep=1, workers=1, progress=False)
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(lambda _: run({"sigma": (0.3, 0.31)}), range(2)))
 
 
 def _thread_rows() -> list[Row]:
+    """Medians over pairs of runs. On shared cores a shortest time would favour the run that needs only one quiet."""
     rows = []
     for name, work in (("birth-pulse-sirs", pulsed), ("discrete-sivs", mapped), ("delayed-sirs", delayed)):
         assert work(2)().identical(work(1)())
-        two, one = best_of(work(2), 7), best_of(work(1), 7)
-        rows.append(Row(f"{name} as above, on two threads", "one thread", two, one, 1 / 1.7, "identical results"))
+        works = work(2), work(1), partial(_side_by_side, 2), partial(_side_by_side, 1)
+        two, one, both, each = np.array([in_turn(works, 1) for _ in range(25)]).T
+        at = np.argsort(one / two)[len(one) // 2]
+        note = f"identical results; two separate runs gained {np.median(each / both):.2f} times"
+        rows.append(Row(f"{name} as above, on two threads", "one thread", two[at], one[at], 1 / 1.7, note))
     return rows
 
 

@@ -205,3 +205,12 @@ def test_a_power_given_by_a_parameter_has_derivatives_at_zero(power, wanted):
     for order in (1, 2, 3):
         field, start = field.tangent, tangent_start(np.zeros((1, 1)), [np.ones((1, 1))] * order)
         assert field.kernel(start, np.array([power], float))[-1, 0] == wanted[order - 1]
+
+
+def test_the_step_after_a_pulse_is_not_rejected_in_every_period():
+    """The decay is fast after each pulse and slow before the next, so the last step is far too long to come first."""
+    model = epifork.parse("x' = -x^2\nevery 1: x = 50")
+    run = Integrator(system_of(model), np.array([[50.0]]), parameter_vector(model))
+    run.run(Events(np.arange(1.0, 9)[:, None], np.ones((8, 1, 1)), np.ones(8, bool)))
+    run.run(Events(np.array([[9.0]]), np.ones((1, 1, 1)), np.ones(1, bool)), most_steps=1)
+    assert 8 < run.lanes.t[0] < 8.1

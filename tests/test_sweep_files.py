@@ -88,7 +88,7 @@ def test_the_chunks_outlast_a_figure_that_fails(tmp_path, computed):
         raise OSError("full")
     with sweep_for(job, path) as result:
         assert result.sizes["beta"] == 64
-    assert sorted(computed) == [0, 1] and not list(tmp_path.iterdir())
+    assert sorted(computed) == list(range(len(job.grid.chunks))) and not list(tmp_path.iterdir())
 
 
 def test_a_folder_of_other_files_is_left_alone(tmp_path):

@@ -16,6 +16,7 @@ from epifork.model.errors import ComputationError, ModelError
 from epifork.model.files import example_names, example_text, load
 from epifork.model.model import Model
 from epifork.model.options import parse_ranges, parse_setting
+from epifork.progress import progress_bar
 from epifork.report.blocks import printable
 from epifork.report.output import check_target, replacing, write_files
 
@@ -75,21 +76,8 @@ def _warn(model: Model) -> None:
 
 @contextmanager
 def _progress() -> Iterator[Callable[[str], None]]:
-    """A bar with the present stage, on a terminal only."""
-    if not sys.stderr.isatty():
-        yield lambda stage: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.BarColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-    )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("starting", total=None)
-        yield lambda stage: bar.update(task, description=printable(stage))
+    with progress_bar("starting") as update:
+        yield lambda stage: update(description=printable(stage))
 
 
 def _figure(result: Any, path: Path) -> None:

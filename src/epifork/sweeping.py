@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import json
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from math import prod
@@ -31,6 +30,7 @@ from epifork.model.errors import ComputationError, ModelError
 from epifork.model.model import Model, finite_number
 from epifork.model.options import with_ranges
 from epifork.model.parser import parse
+from epifork.progress import progress_bar
 
 if TYPE_CHECKING:
     import xarray
@@ -188,10 +188,11 @@ class Sweep:
             finished = on_cluster(partial(_remote_chunk, self.identity), indices, cluster)
         else:
             raise ModelError("A cluster has its own workers. Give either the cluster or a number of workers.")
-        with closing(finished), _progress_bar(len(self.grid.chunks), len(indices), progress) as advance:
+        total = len(self.grid.chunks)
+        with closing(finished), progress_bar("sweeping", total, total - len(indices), progress) as update:
             for item in finished:
                 yield item
-                advance()
+                update(advance=1)
 
     def complete(self, folder: Path, workers: int | None, cluster: Any, progress: bool) -> Checkpoint:
         """Compute whatever the folder still lacks."""
@@ -221,10 +222,10 @@ class Sweep:
         return basins(chunks, _SAME_ATTRACTOR, size)
 
     def dataset(self, chunks: Iterable[tuple[range, Chunk]]) -> xarray.Dataset:
-        arrays = self.layout.gathered(chunks)
+        dataset, arrays = self.layout.gathered(chunks)
         if "basin" in arrays:
-            arrays["basin"] = self._basins(lambda: [arrays])
-        return self.layout.dataset(arrays)
+            arrays["basin"][:] = self._basins(lambda: [arrays])
+        return dataset
 
 
 @lru_cache(maxsize=4)
@@ -265,17 +266,3 @@ def _length(name: str, value: float | None, counted: bool) -> float | None:
     if counted and value != int(value):
         raise ModelError(f"For this model {name} counts whole steps or periods, so it cannot be {value:g}.")
     return value
-
-
-@contextmanager
-def _progress_bar(total: int, missing: int, wanted: bool) -> Iterator[Callable[[], None]]:
-    """On a terminal or in a notebook only, and gone when the work is done."""
-    if not wanted or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
-        yield lambda: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("sweeping", total=total, completed=total - missing)
-        yield partial(bar.advance, task)

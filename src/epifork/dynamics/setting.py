@@ -11,9 +11,9 @@ from epifork.dynamics.faces import Face, Probe, coordinates, eliminate, totals_o
 from epifork.dynamics.kinds import Kind, kind_of
 from epifork.dynamics.linear import Coordinates
 from epifork.engine.integrator import magnitudes
-from epifork.engine.system import initial_vector, parameter_vector, system_of
+from epifork.engine.system import initial_expressions, initial_vector, parameter_vector, system_of
 from epifork.model.errors import ModelError, Notice
-from epifork.model.expr import ZERO, Expr, substitute, symbol
+from epifork.model.expr import Expr
 from epifork.model.model import Model, Range
 
 _MOST_FACES = 32
@@ -76,10 +76,7 @@ class Setting:
 
     @cached_property
     def initial_expressions(self) -> tuple[Expr, ...]:
-        known = dict.fromkeys([*self.system.states, symbol("t")], ZERO)
-        for name, value in self.model.initial:
-            known[symbol(name)] = substitute(self.model.expand([value]), known)[0]
-        return tuple(known[state] for state in self.system.states)
+        return initial_expressions(self.model)
 
     def initial_at(self, p: np.ndarray) -> np.ndarray:
         """The initial state as [state, lane], since it may be written in terms of the parameters."""

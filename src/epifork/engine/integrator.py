@@ -7,7 +7,7 @@ import numpy as np
 
 from epifork.engine import steppers
 from epifork.engine.history import constant_history, with_more_room
-from epifork.engine.kernel import spread
+from epifork.engine.kernel import aligned, spread
 from epifork.engine.schedule import Events
 from epifork.engine.steppers import DIVERGED, HUGE, NEEDS_ROOM, RUNNING, SET_ASIDE, STALLED, UNDEFINED
 from epifork.engine.system import System
@@ -51,11 +51,13 @@ class Integrator:
         rows, self.width = y.shape
         self.system, self.steps = system, 0
         p = spread(p, len(system.parameters), self.width)
+        switched = aligned(len(p) + len(system.pulses), p.shape[1])
+        switched[: len(p)] = p
         self.lanes = steppers.Lanes(
             y=spread(y, rows, self.width),
-            p=np.vstack([p, np.zeros((len(system.pulses), p.shape[1]))]),
+            p=switched,
             t=spread(t[None] if isinstance(t, np.ndarray) else t, 1, self.width)[0],
-            h=np.zeros(p.shape[1]),
+            h=aligned(p.shape[1]),
             status=np.zeros(p.shape[1], np.int64),
         )
         scale = magnitudes(y) if scale is None else scale

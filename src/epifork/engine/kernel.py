@@ -2,7 +2,7 @@
 
 A kernel is `void f(double *t, double *x, double *p, double *out, i64 lanes)`. The arrays are laid out
 [variable, lane], and `lanes` is a multiple of WIDTH. Arithmetic is plain IEEE, with no fused or
-reordered operations, so a lane's result does not depend on its neighbours or on the processor.
+reordered operations, so a lane's result does not depend on its neighbours.
 """
 
 import ctypes
@@ -31,9 +31,17 @@ def padded(lanes: int) -> int:
     return -(-lanes // WIDTH) * WIDTH
 
 
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that begin on a line of the cache. A vector that straddles two lines takes twice as long to move."""
+    size = math.prod(shape)
+    room = np.zeros(size + 7)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + size].reshape(shape)
+
+
 def spread(values: np.ndarray | float, rows: int, lanes: int) -> np.ndarray:
     """A fresh [rows, padded lanes] array of `values`, given as one column or one for each lane."""
-    out = np.empty((rows, padded(lanes)))
+    out = aligned(rows, padded(lanes))
     out[:, :lanes] = values[:, None] if isinstance(values, np.ndarray) and values.ndim == 1 else values
     out[:, lanes:] = out[:, lanes - 1 : lanes]
     return out
@@ -42,7 +50,13 @@ def spread(values: np.ndarray | float, rows: int, lanes: int) -> np.ndarray:
 class Kernel:
     """Compiled `outputs(t, variables, parameters)`. A variable may be any node, such as a delayed value."""
 
-    def __init__(self, outputs: tuple[Expr, ...], variables: tuple[Expr, ...], parameters: tuple[Expr, ...]) -> None:
+    def __init__(
+        self,
+        outputs: tuple[Expr, ...],
+        variables: tuple[Expr, ...],
+        parameters: tuple[Expr, ...],
+        optimise: bool = True,
+    ) -> None:
         self.shape = len(outputs), len(variables), len(parameters)
         emitter = _Emitter(variables, parameters)
         source = emitter.module(outputs)
@@ -52,7 +66,7 @@ class Kernel:
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
                 cpu=llvm.get_host_cpu_name(),
                 features=_host_features(),
-                opt=1 if len(emitter.values) < _OPTIMISE_BELOW else 0,
+                opt=int(optimise and len(emitter.values) < _OPTIMISE_BELOW),
                 jit=True,
             )
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)

@@ -37,8 +37,11 @@ def _compiled_sources() -> str:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """For a function that compiled code calls, and Python never may. It is kept on disk as a part of its callers."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    """For a function that compiled code calls, and Python never may. It is kept on disk as a part of its callers.
+
+    It is inlined, because a call passes every field of every array in its arguments, which outweighs a few lanes' work.
+    """
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
     return numba.njit(**options)(function)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epifork.engine.history import History, fill_record, open_record, recall
-from epifork.engine.kernel import WIDTH
+from epifork.engine.kernel import WIDTH, aligned
 from epifork.engine.native import call_kernel, helper, jit
 from epifork.engine.rosenbrock import Solver, attempt_stiff
 from epifork.engine.tableau import ERRORS, NODES, STAGES
@@ -29,6 +29,7 @@ NEEDS_ROOM = -1  # returned in place of a remaining budget
 HUGE = 1e100
 _EPSILON = 2.3e-16
 _MOST_PASSES = 12
+_SAFETY, _STRETCH = 0.9, 1.08
 _form_stage, _error_sum = stage_former(STAGES), weighted_sum(ERRORS)
 
 
@@ -58,6 +59,7 @@ class Accuracy(NamedTuple):
 class Workspace(NamedTuple):
     """Scratch arrays. Those from `h` on are [lane]."""
 
+    weights: np.ndarray  # of the stages
     k: np.ndarray  # [stage, variable, lane]
     stage: np.ndarray  # [variable or lag, lane]
     new: np.ndarray
@@ -67,12 +69,15 @@ class Workspace(NamedTuple):
     error: np.ndarray  # in tolerances
     shortest: np.ndarray  # the shortest positive delay
     forced: np.ndarray  # how many steps of late were taken in spite of their error
+    opening: np.ndarray  # the step that suited the start after the latest pulse; 0 until that is known
     solver: Solver | None  # with one, the steps are implicit
 
 
 def workspace(variables: int, lags: int, lanes: int) -> Workspace:
-    shapes = (16, variables, lanes), (variables + lags, lanes), *[(variables, lanes)] * 2, *[(lanes,)] * 5
-    return Workspace._make([*map(np.zeros, shapes), None])
+    k, stage = aligned(16, variables, lanes), aligned(variables + lags, lanes)
+    work = Workspace._make([STAGES, k, stage, *aligned(2, variables, lanes), *aligned(6, lanes), None])
+    work.opening[:] = np.inf
+    return work
 
 
 @helper
@@ -81,7 +86,7 @@ def stages(rhs: int, lanes: Lanes, stop: np.ndarray, work: Workspace, past: Hist
     y, t, k, stage, h, times = lanes.y, lanes.t, work.k, work.stage, work.h, work.times
     size, width = y.size, t.size
     for s in range(first, end):
-        _form_stage(stage, y, h, k, s, (size, width))
+        _form_stage(stage, y, h, k, work.weights, s, (size, width))
         if s == 12:
             for at in range(0, size, WIDTH):
                 store(work.new, at, load(stage, at))
@@ -118,8 +123,11 @@ def _error(y: np.ndarray, work: Workspace, accuracy: Accuracy) -> None:
                 low = abs(h * _error_sum(k, 1, (at, y.size)) * weight)
                 fifth = larger(fifth, where((high < HUGE) & (size < np.inf), high, HUGE))
                 third = larger(third, where(low < HUGE, low, 0.0))
-        square = fifth * fifth
-        store(work.error, lane, square / root(square + 0.01 * (third * third) + 1e-300))
+        store(work.error, lane, fifth * fifth)
+        store(work.times, lane, third * third)
+    for lane in range(0, width, WIDTH):
+        square = load(work.error, lane)
+        store(work.error, lane, square / root(square + 0.01 * load(work.times, lane) + 1e-300))
 
 
 @helper
@@ -162,7 +170,10 @@ def plan(lanes: Lanes, stop: np.ndarray, work: Workspace) -> bool:
         left = where(is_zero(lanes.status, lane), load(stop, lane) - load(lanes.t, lane), 0.0)
         step, shortest = load(lanes.h, lane), load(work.shortest, lane)
         step = where((shortest < step) & (step < 4.0 * shortest), shortest, step)
-        step = where(left <= 1.0001 * step, larger(left, 0.0), smaller(step, 0.5 * left))
+        # The last three steps are made equal, and may use up most of the safety margin if that saves a fourth.
+        reach = step * where(_STRETCH * step < shortest, _STRETCH, 1.0001)
+        parts = where(left <= reach, 1.0, where(left <= 2.0 * reach, 0.5, 1 / 3))
+        step = where(left <= 3.0 * reach, parts * larger(left, 0.0), step)
         store(work.h, lane, step)
         active |= anywhere(step > 0.0)
     return active
@@ -210,9 +221,11 @@ def accept(lanes: Lanes, stop: np.ndarray, work: Workspace, past: History) -> No
     """Take the step in the lanes where its error allows, and choose the size of the next."""
     y, _, t, wanted, status = lanes
     size, width = y.size, t.size
+    for lane in range(0, width, WIDTH):  # in a short loop of their own, the slow roots of several lanes overlap
+        store(work.times, lane, _SAFETY / root(root(root(load(work.error, lane) + 1e-300))))
     for lane in range(0, width, WIDTH):
         h, error, now, last = load(work.h, lane), load(work.error, lane), load(t, lane), load(stop, lane)
-        factor = 0.9 / root(root(root(error + 1e-300)))
+        factor = load(work.times, lane)
         proposal, step = h * smaller(6.0, larger(0.2, factor)), load(wanted, lane)
         step = where((h == 0.0) | ((factor > 1.0) & (proposal < step)), step, proposal)  # a step cut short says little
         # A switch late in time may need a step too short to represent. A few such are let through; more is a stall.
@@ -222,6 +235,7 @@ def accept(lanes: Lanes, stop: np.ndarray, work: Workspace, past: History) -> No
         accepted, step = (h > 0.0) & (error <= 1.0) | forced, where(forced, 8.0 * least, step)
         now = where(accepted, where(h == last - now, last, now + h), now)
         store(wanted, lane, step)
+        store(work.opening, lane, where(accepted & (load(work.opening, lane) == 0.0), step, load(work.opening, lane)))
         store(t, lane, now)
         largest = repeated(0.0)
         for at in range(lane, size, width):
@@ -324,6 +338,11 @@ def run_events(
             switch = load(firing, event * switches + at)
             store(p, p.size - switches + at, switch)
             fired |= anywhere(switch > 0.0)
+            # The step that ended an interval is often too long to begin the next, and would be rejected every time.
+            lane = at % width
+            h, opening = load(lanes.h, lane), load(work.opening, lane)
+            store(lanes.h, lane, where((switch > 0.0) & (opening > 0.0), smaller(h, opening), h))
+            store(work.opening, lane, where(switch > 0.0, 0.0, opening))
         if fired:
             _assign(jump, lanes, stop, work.new, np.float64(0.0))
         if samples.shape[0]:

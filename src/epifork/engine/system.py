@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -28,6 +28,11 @@ class Field:
         return compiled(self.outputs, self.variables, self.parameters)
 
     @cached_property
+    def rough_kernel(self) -> Kernel:
+        """For a function that is called only a few times, so that compiling it is what counts."""
+        return compiled(self.outputs, self.variables, self.parameters, False)
+
+    @cached_property
     def tangent(self) -> Field:
         """The function (x, v) -> (f(x), Df(x) v)."""
         moves = {item: symbol(f"d{len(self.variables)}:{row}") for row, item in enumerate(self.variables)}
@@ -40,7 +45,7 @@ class Field:
         lanes = np.empty((2 * size, points, size))
         lanes[:size] = x[:, :, None]
         lanes[size:] = _identity(size)[:, None, :]
-        p = p if p.ndim == 1 else np.repeat(p, size, axis=1)
+        p = p if p.ndim == 1 else p.repeat(size, 1)
         t = np.repeat(t, size) if isinstance(t, np.ndarray) else t
         out = self.tangent.kernel(lanes.reshape(2 * size, -1), p, t).reshape(2, len(self.outputs), points, size)
         return out[0, :, :, 0].T, out[1].transpose(1, 0, 2)
@@ -51,10 +56,11 @@ _identity = lru_cache(maxsize=32)(np.eye)
 
 def tangent_start(x: np.ndarray, directions: Sequence[np.ndarray]) -> np.ndarray:
     """The input of a tangent taken once for each direction. The last block of its output is D^k f(x)[directions]."""
-    start = x
-    for direction in directions:
-        start = np.concatenate([start, direction, np.zeros((len(start) - len(x), x.shape[1]))])
-    return start
+    start = np.zeros((1 << len(directions), *x.shape))
+    start[0] = x
+    for order, direction in enumerate(directions):
+        start[1 << order] = direction
+    return start.reshape(-1, x.shape[1])
 
 
 @dataclass(frozen=True)
@@ -202,6 +208,15 @@ def _jump(model: Model, state: Expr) -> Expr:
 
 def parameter_vector(model: Model) -> np.ndarray:
     return np.array([value for _, value in model.values], dtype=float)
+
+
+def initial_expressions(model: Model, free: Collection[str] = ()) -> tuple[Expr, ...]:
+    """The initial state in terms of the parameters and the `free` initial values, such as S(0), that others follow."""
+    known = {symbol(name): symbol(f"{name}(0)") if f"{name}(0)" in free else ZERO for name in model.compartments}
+    for name, value in model.initial:
+        if f"{name}(0)" not in free:
+            known[symbol(name)] = substitute(model.expand([value]), known | {TIME: ZERO})[0]
+    return tuple(known.values())
 
 
 def initial_vector(model: Model) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 Numba's own vectoriser guards each loop with tests of overlap and length, which cost more than the work on a few
 lanes. Here `load` gives a vector, and arithmetic and comparisons on it are single instructions in plain IEEE.
+Only the weighted sums use fused multiply-adds, where the processor has them.
 A number beside a vector stands for that number in every lane. Indices count through a contiguous array, unchecked.
 """
 
@@ -36,17 +37,19 @@ _VECTOR, _MASK = _Lanewise("vector"), _Lanewise("mask")
 def _operand(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
-    if isinstance(kind, types.Float):
-        first = builder.insert_element(_DOUBLES(None), value, _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
-    return value
+    return _in_every_lane(builder, value) if isinstance(kind, types.Float) else value
+
+
+def _in_every_lane(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_DOUBLES(None), number, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *signatures: tuple[Any, ...]) -> None:
     """Make `function` compile to `emit(builder, *operands)` for these types of argument."""
 
-    def typer(a: Any, b: Any = None, c: Any = None, d: Any = None, e: Any = None, f: Any = None) -> Any:
-        given = [kind for kind in (a, b, c, d, e, f) if kind is not None]
+    def typer(a: Any, b: Any = None, c: Any = None, d: Any = None, e: Any = None, f: Any = None, g: Any = None) -> Any:
+        given = [kind for kind in (a, b, c, d, e, f, g) if kind is not None]
         for wanted in signatures:
             fits = [isinstance(k, w) if isinstance(w, type) else k == w for k, w in zip(given, wanted, strict=False)]
             if len(given) == len(wanted) and all(fits):
@@ -71,9 +74,9 @@ def _primitive(result: Any, *signatures: tuple[Any, ...]) -> Callable[[Callable[
     return register
 
 
-def _call(builder: Any, name: str, value: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
 
 
 def _address(builder: Any, data: Any, index: Any, kind: Any = _DOUBLES) -> Any:
@@ -155,25 +158,24 @@ def anywhere(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
 
 
-def _for_each_row(builder: Any, table: np.ndarray, row: Any) -> Iterator[np.ndarray]:
-    """Branch on `row`. The code emitted while a row of the table is in hand runs for that row alone."""
+def _for_each_row(builder: Any, table: np.ndarray, row: Any) -> Iterator[tuple[int, list[int]]]:
+    """Branch on `row`. The code emitted while a row's number and nonzero columns are in hand runs for it alone."""
     done = builder.append_basic_block()
     cases = builder.switch(row, done)
     for number, weights in enumerate(table):
         block = builder.append_basic_block()
         cases.add_case(row.type(number), block)
         builder.position_at_end(block)
-        yield weights
+        yield number, np.flatnonzero(weights).tolist()
         builder.branch(done)
     builder.position_at_end(done)
 
 
-def _written_out(builder: Any, weights: np.ndarray, data: Any, index: Any, stride: Any) -> Any:
+def _written_out(builder: Any, weights: dict[int, Any], data: Any, index: Any, stride: Any) -> Any:
     value = None
-    for s in map(int, np.flatnonzero(weights)):
+    for s, weight in weights.items():
         term = load(builder, data, builder.add(index, builder.mul(stride, _INDEX(s))))
-        term = builder.fmul(_DOUBLES([float(weights[s])] * WIDTH), term)
-        value = term if value is None else builder.fadd(value, term)
+        value = builder.fmul(weight, term) if value is None else _call(builder, "fmuladd", weight, term, value)
     return value or _DOUBLES(None)
 
 
@@ -183,7 +185,8 @@ def weighted_sum(table: np.ndarray) -> Any:
     @_primitive(_VECTOR, (types.Array, types.Integer, types.UniTuple))
     def total(builder: Any, data: Any, row: Any, place: Any) -> Any:
         result = cgutils.alloca_once(builder, _DOUBLES)
-        for weights in _for_each_row(builder, table, row):
+        for number, columns in _for_each_row(builder, table, row):
+            weights = {s: _DOUBLES([float(table[number, s])] * WIDTH) for s in columns}
             builder.store(_written_out(builder, weights, data, *cgutils.unpack_tuple(builder, place)), result)
         return builder.load(result)
 
@@ -191,22 +194,25 @@ def weighted_sum(table: np.ndarray) -> Any:
 
 
 def stage_former(table: np.ndarray) -> Any:
-    """The function (out, y, h, k, row, (size, lanes)) that sets out = y + h * (the sum of table[row, s] * k[s]).
+    """The function (out, y, h, k, table, row, (size, lanes)) that sets out = y + h * (the sum of table[row, s] * k[s]).
 
-    Each row has loops of its own, so that its weights stay in registers.
+    Each row has loops of its own, so that its weights stay in registers. They are read from the argument, since LLVM
+    would fetch a constant anew at each use.
     """
 
-    @_primitive(types.void, (*[types.Array] * 4, types.Integer, types.UniTuple))
-    def form(builder: Any, out: Any, y: Any, h: Any, k: Any, row: Any, shape: Any) -> None:
+    @_primitive(types.void, (*[types.Array] * 5, types.Integer, types.UniTuple))
+    def form(builder: Any, out: Any, y: Any, h: Any, k: Any, given: Any, row: Any, shape: Any) -> None:
         size, lanes = cgutils.unpack_tuple(builder, shape)
-        for weights in _for_each_row(builder, table, row):
+        for number, columns in _for_each_row(builder, table, row):
+            places = {s: builder.gep(given, [_INDEX(number * table.shape[1] + s)]) for s in columns}
+            weights = {s: _in_every_lane(builder, builder.load(place)) for s, place in places.items()}
             with (
                 cgutils.for_range_slice(builder, _INDEX(0), size, lanes) as (start, _),
                 cgutils.for_range_slice(builder, _INDEX(0), lanes, _INDEX(WIDTH)) as (lane, _),
             ):
                 at = builder.add(start, lane)
-                change = builder.fmul(load(builder, h, lane), _written_out(builder, weights, k, at, size))
-                store(builder, out, at, builder.fadd(load(builder, y, at), change))
+                slope = _written_out(builder, weights, k, at, size)
+                store(builder, out, at, _call(builder, "fmuladd", load(builder, h, lane), slope, load(builder, y, at)))
 
     return form
 

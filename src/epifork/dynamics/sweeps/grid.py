@@ -9,8 +9,8 @@ from math import prod
 import numpy as np
 
 from epifork.engine.kernel import compiled, padded
-from epifork.engine.system import parameter_vector
-from epifork.model.expr import TIME, ZERO, Expr, substitute, symbol
+from epifork.engine.system import initial_expressions, parameter_vector
+from epifork.model.expr import Expr, symbol
 from epifork.model.model import Model, Range
 
 
@@ -31,18 +31,12 @@ class Grid:
     def chunks(self) -> list[range]:
         total = prod(self.shape)
         least = min(total // 8, 256) if self.model.discrete else 1  # a map's steps are too cheap for small chunks
-        size = padded(min(max(total // 16, min(total // 2, 32), least, 1), 4096))
+        size = padded(min(max(total // 16, min(total // 4, 32), least, 1), 4096))
         return [range(first, min(first + size, total)) for first in range(0, total, size)]
 
     @cached_property
     def _initial(self) -> tuple[Expr, ...]:
-        """The initial state in terms of the parameters and the initial values that vary, which others may follow."""
-        model, varied = self.model, {span.name for span in self.ranges}
-        known = {symbol(name): symbol(f"{name}(0)") if f"{name}(0)" in varied else ZERO for name in model.compartments}
-        for name, value in model.initial:
-            if f"{name}(0)" not in varied:
-                known[symbol(name)] = substitute(model.expand([value]), known | {TIME: ZERO})[0]
-        return tuple(known.values())
+        return initial_expressions(self.model, [span.name for span in self.ranges])
 
     def values(self, points: range) -> tuple[np.ndarray, np.ndarray]:
         """The parameters and the initial states at these points, with a column for each."""

@@ -33,7 +33,8 @@ def judge(course: Course, before: Stretch, stretch: Stretch) -> Verdict:
     """`before` is the short stretch that led to this one, from the moment when rare invaders were raised."""
     subject, low, high = course.subject, stretch.low, stretch.high
     close = min(max(1e3 * subject.tolerance, 1e-8), 1e-3)
-    invading = np.isin(np.arange(len(course.y)), subject.invaders)[:, None]
+    invading = np.zeros((len(course.y), 1), bool)
+    invading[list(subject.invaders)] = True
     tops = np.maximum(abs(low), abs(high))
     top, negligible = tops.max(axis=0), np.minimum(1e-9 * course.size, 1e-6 * course.magnitude)
     scale = np.maximum(top, 1e-3 * course.magnitude)
@@ -67,10 +68,11 @@ def judge(course: Course, before: Stretch, stretch: Stretch) -> Verdict:
     overlap = (high.min(axis=0) - low.max(axis=0)) / (high.max(axis=0) - low.min(axis=0))
     recurrent = ((overlap > 0.3) | (swings < close)).all(axis=0) & (swings > close).any(axis=0)
     wandering = sound & (motion == UNDECIDED) & recurrent & (np.isfinite(stretch.times).sum(axis=0) >= 8)
-    wandering[wandering] = ~_creeps(stretch.section[:, :, wandering], (swings > close)[:, wandering])
     spread = np.zeros(scale.shape)
     if wandering.any():
-        spread[:, wandering] = (_spread(stretch.section[:, :, wandering]) / scale[:, wandering]) * ~fading[:, wandering]
+        section = stretch.section.compress(wandering, axis=2)
+        spread[:, wandering] = (_spread(section) / scale[:, wandering]) * ~fading[:, wandering]
+        wandering[wandering] = ~_creeps(section, (swings > close)[:, wandering])
     return Verdict(motion, multiple * repeats, np.where(repeats, period, np.nan), fading, wandering, scale, spread)
 
 
@@ -85,8 +87,9 @@ def _repetition(
     section, lanes = stretch.section, np.arange(floor.shape[1])
     if len(section) < 2:
         return np.zeros(len(lanes), int), np.full(len(lanes), np.nan)
-    last, earlier = section[-1], section[-2::-1]
-    gaps = (abs(earlier - last) / np.maximum(abs(last), floor)).max(axis=1)
+    apart = section[:-1] - section[-1]
+    apart *= 1 / np.maximum(abs(section[-1]), floor)
+    gaps = np.abs(apart, out=apart).max(axis=1)[::-1]
     available = np.isfinite(gaps).sum(axis=0)
     multiple = 1 + (gaps < close).argmax(axis=0)
     back = np.maximum(available // multiple, 1) * multiple
@@ -124,10 +127,15 @@ def _creeps(section: np.ndarray, moving: np.ndarray) -> np.ndarray:
 
 def _spread(section: np.ndarray) -> np.ndarray:
     """The standard deviation under a smooth window, which on a torus hardly depends on where the samples begin."""
-    present = np.isfinite(section[:, :1])
-    weights = np.sin(np.pi * (present.cumsum(axis=0) - 0.5) / present.sum(axis=0)) ** 4 * present
-    weights, values = weights / weights.sum(axis=0), np.where(present, section, 0.0)
-    return np.sqrt((weights * (values - (weights * values).sum(axis=0)) ** 2).sum(axis=0))
+    present = np.isfinite(section[:, 0])
+    if present.all():
+        present = present[:, :1]  # one window serves every lane
+    else:
+        section = np.where(present[:, None], section, 0.0)
+    weights = np.square(np.sin(np.pi * (present.cumsum(axis=0) - 0.5) / present.sum(axis=0)) ** 2) * present
+    weights = np.broadcast_to(weights / weights.sum(axis=0), section[:, 0].shape)
+    deviations = section - np.einsum("sl,svl->vl", weights, section)
+    return np.sqrt(np.einsum("sl,svl,svl->vl", weights, deviations, deviations))
 
 
 def irregular_motion(exponents: Exponents, spread: np.ndarray, after: Verdict, neutral: int) -> np.ndarray:

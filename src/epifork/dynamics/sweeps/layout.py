@@ -54,8 +54,9 @@ class Layout:
         variable = self.variables[name]
         return prod(self.shape) * prod(variable.sizes.values()) * np.dtype(variable.dtype).itemsize
 
-    def gathered(self, chunks: Iterable[tuple[range, Chunk]]) -> Chunk:
-        """Whole variables from the chunks, which may come in any order. One that they lack is left unset."""
+    def gathered(self, chunks: Iterable[tuple[range, Chunk]]) -> tuple[xarray.Dataset, Chunk]:
+        """The Dataset and the arrays that it views. Chunks may come in any order. What they lack is left unset."""
+        dataset = None
         arrays = {
             name: np.empty((prod(self.shape), *variable.sizes.values()), variable.dtype)
             for name, variable in self.variables.items()
@@ -63,7 +64,10 @@ class Layout:
         for points, chunk in chunks:
             for name in arrays.keys() & chunk.keys():
                 arrays[name][points.start : points.stop] = chunk[name]
-        return arrays
+            if dataset is None:  # now, while the workers are busy, for xarray is slow to load
+                dataset = self.dataset(arrays)
+        assert dataset is not None
+        return dataset, arrays
 
     def dataset(self, arrays: Chunk) -> xarray.Dataset:
         import xarray
