@@ -1,6 +1,7 @@
 """Points on branches: all found to 1e-8, none invented and none listed twice."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,9 @@ from scipy.integrate import quad
 from scipy.optimize import brentq, minimize_scalar
 
 import epifork
+from epifork.dynamics.exploration import Exploration
+from epifork.epidemic.setting import setting_of
+from epifork.model.model import Range
 
 ROTATION = "x' = g*x - y - x*(x^2 + y^2)\ny' = x + g*y - y*(x^2 + y^2)\n"
 
@@ -261,3 +265,11 @@ def test_critical_delays_with_a_multiple_of_the_delay():
 def test_a_delay_that_is_not_only_a_lag_has_no_sequence():
     model = epifork.parse("x' = -exp(-m)*x(t - m)\nm = 1")
     assert epifork.analyze(model, budget=0).bifurcations.critical_delays == ()
+
+
+def test_a_branch_is_known_where_the_unit_of_the_parameter_changes_fast():
+    """Near zero the unit shrinks with the parameter, so that one long step may span a fivefold change in it."""
+    setting = setting_of(epifork.parse("x' = 1 - x + 0*m\nm = 1"), (Range("m", 0, 2),))
+    (track,) = Exploration(setting, longest=0.1).run().tracks
+    start = track.points[0].data
+    assert all(track.holds(replace(start, p=np.array([value]))) for value in np.geomspace(1e-4, 2, 60))

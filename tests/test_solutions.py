@@ -166,3 +166,12 @@ def test_a_stable_cycle_of_a_map_is_listed_once():
 def test_an_unexplained_continuum_is_reported():
     found = solutions("x' = x*(1 - x^2 - y^2)\ny' = y*(1 - x^2 - y^2)\nx(0) = 0.5")
     assert "incomplete" in [notice.code for notice in found.warnings]
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_a_total_may_have_weights_of_any_size(scale):
+    """The infected are counted in another unit, so that S + I/scale is conserved."""
+    text = f"S' = -3*S*I/k + I/k\nI' = 3*S*I - I\nk = {scale}\nS(0) = 0.9, I(0) = {0.1 * scale}\ninfected: I"
+    free, endemic = epifork.solutions(epifork.parse(text))
+    assert dict(endemic.state) == pytest.approx({"S": 1 / 3, "I": 2 / 3 * scale}, rel=1e-9, abs=0)
+    assert endemic.stable and not free.stable

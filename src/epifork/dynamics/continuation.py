@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from epifork.model.errors import ComputationError
 
@@ -39,8 +40,11 @@ class Problem(ABC, Generic[T]):
         """Solve [jacobian * units; border] X = right, for two columns. Raises LinAlgError if singular."""
         matrix = np.empty((len(units), len(units)))
         matrix[:-1], matrix[-1] = jacobian * units, border
-        size = abs(matrix).max(axis=1, keepdims=True)
-        return np.linalg.solve(matrix / size, right / size)
+        size = np.maximum.reduce(abs(matrix), 1, keepdims=True)
+        *_, solution, singular = dgesv(matrix / size, right / size)  # NumPy's checks cost more than a small solve
+        if singular:
+            raise np.linalg.LinAlgError
+        return solution
 
     def own(self, point: Point[T]) -> Point[T]:
         """A nearby point of the curve in this problem's unknowns, which may differ from its own after `adapted`."""
@@ -74,7 +78,7 @@ def correct(
     """Newton's method in the hyperplane through `guess` across `direction`, which also orients the tangent."""
     u, units, tolerance = guess, problem.units(guess), tolerance or problem.tolerance
     border, right = direction / units, np.zeros((len(guess), 2))
-    border, right[-1, 1], last = border / np.sqrt(border @ border), 1.0, np.inf
+    border, right[-1, 1], last = border / length(border), 1.0, np.inf
     with np.errstate(all="ignore"):
         for iteration in range(1, most + 1):
             residual, jacobian, data = problem.evaluate(u)
@@ -83,22 +87,19 @@ def correct(
                 step, tangent = problem.solve(jacobian, units, border, right).T
             except np.linalg.LinAlgError:
                 return None
-            size = np.sqrt(step @ step)
+            size = length(step)
             at_noise = 0.3 * last < size < 300 * tolerance
             if size < tolerance or at_noise:
-                return Point(
-                    problem,
-                    u + step * units,
-                    tangent / np.sqrt(tangent @ tangent) * units,
-                    units,
-                    data,
-                    iteration,
-                    size,
-                )
+                tangent = tangent * units / length(tangent)
+                return Point(problem, u + step * units, tangent, units, data, iteration, size)
             if not size < min(1.0, 2 * last):
                 return None
             u, last = u + step * units, size
     return None
+
+
+def length(vector: np.ndarray) -> np.float64:
+    return np.sqrt(vector.dot(vector))
 
 
 def axis(u: np.ndarray, index: int) -> np.ndarray:
@@ -110,7 +111,7 @@ def axis(u: np.ndarray, index: int) -> np.ndarray:
 
 def cosine(a: np.ndarray, b: np.ndarray, units: np.ndarray) -> float:
     a, b = a / units, b / units
-    return float(a @ b / np.sqrt((a @ a) * (b @ b)))
+    return float(a.dot(b) / np.sqrt(a.dot(a) * b.dot(b)))
 
 
 def trace(start: Point[T], longest: float, first: float | None = None) -> Iterator[Point[T]]:
@@ -145,8 +146,8 @@ def trace(start: Point[T], longest: float, first: float | None = None) -> Iterat
 def _bend(a: Point[T], b: Point[T]) -> np.ndarray | float:
     """Half the second derivative at b, from the chord; 0 after a corner."""
     chord = a.u - b.u
-    length = np.linalg.norm(chord / b.units)
-    return (chord + length * b.tangent) / length**2 if cosine(a.tangent, b.tangent, b.units) > 0.9 else 0.0
+    step = length(chord / b.units)
+    return (chord + step * b.tangent) / step**2 if cosine(a.tangent, b.tangent, b.units) > 0.9 else 0.0
 
 
 def _room(point: Point[T], move: np.ndarray) -> tuple[float, int, float]:
@@ -200,11 +201,11 @@ def hermite(
 ) -> np.ndarray:
     """The same from the ends and their tangents, each as [unknown] or [stretch, unknown]."""
     chord = b - a
-    length, first, last = (np.sqrt(((v / units) ** 2).sum(axis=-1, keepdims=True)) for v in (chord, leaving, arriving))
+    span, first, last = (np.sqrt(((v / units) ** 2).sum(axis=-1, keepdims=True)) for v in (chord, leaving, arriving))
     return (
         a
         + s * chord
-        + s * (1 - s) * ((1 - s) * (leaving * length / first - chord) - s * (arriving * length / last - chord))
+        + s * (1 - s) * ((1 - s) * (leaving * span / first - chord) - s * (arriving * span / last - chord))
     )
 
 
@@ -241,12 +242,24 @@ def locate(a: Point[T], b: Point[T], test: Callable[[Point[T]], float], precisio
 def passes_through(a: Point[T], b: Point[T], u: np.ndarray) -> bool:
     """Whether the stretch from a to b holds the solution u."""
     chord, offset = (b.u - a.u) / b.units, (u - a.u) / b.units
-    length = np.linalg.norm(chord)
-    fraction = offset @ chord / length**2
-    if not -0.01 <= fraction <= 1.01 or np.linalg.norm(offset - fraction * chord) > 0.3 * length:
+    span = length(chord)
+    fraction = offset @ chord / span**2
+    if not -0.01 <= fraction <= 1.01 or length(offset - fraction * chord) > 0.3 * span:
         return False
     guess = interpolated(a, b, fraction)
-    guess += (b.u - a.u) * (((u - guess) / b.units) @ chord) / length**2
+    guess += (b.u - a.u) * (((u - guess) / b.units) @ chord) / span**2
     guess_units = b.problem.units(guess)
     found = correct(b.problem, guess, (b.u - a.u) * (guess_units / b.units) ** 2)
-    return found is None or bool(np.linalg.norm((found.u - u) / b.units) < 1e4 * b.problem.tolerance)
+    return found is None or bool(length((found.u - u) / b.units) < 1e4 * b.problem.tolerance)
+
+
+def lies_on(points: list[Point[T]], u: np.ndarray, within: float) -> bool:
+    """Whether the solution u is on the curve through these points, or `within` that many units of one of them."""
+    path, units = (np.array([getattr(point, name) for point in points]) for name in ("u", "units"))
+    if np.linalg.norm((path - u) / units, axis=1).min() < within:
+        return True
+    # Units change along the curve, so each step is measured in its own.
+    before, after, steps = np.linalg.norm(
+        np.array([path[:-1] - u, path[1:] - u, np.diff(path, axis=0)]) / units[1:], axis=2
+    )
+    return any(passes_through(points[at], points[at + 1], u) for at in np.flatnonzero(before + after < 1.5 * steps))

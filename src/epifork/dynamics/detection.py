@@ -212,6 +212,16 @@ def _located(
             raise Stalled(_JUMP)
         point = _corner(track, a, b)
         return Critical("fold", point.data, 0j, 0, track, point, smooth=False)
+    if part == 0 and a.tangent[-1] * b.tangent[-1] < 0:
+        with suppress(Stalled):  # most often a plain fold, which needs none of the care below
+            point = locate(a, b, test, 1e-11)
+            turns = abs(point.tangent[-1]) < 1e-6 * abs(a.tangent[-1] - b.tangent[-1])
+            if (
+                turns
+                and abs(test(point)) <= 1e-4 * max(abs(test(a)), abs(test(b)))
+                and type_at(point)[0] == "transcritical"
+            ):
+                return Critical("fold", point.data, 0j, 0, track, point)
     if part == 0 and any(len(exponents(end)) <= k or type_at(end)[0] == "transcritical" for end in (a, b)):
         fraction = _roughly(a, b, test)
         sides = [between(a, b, fraction + offset) for offset in (-0.02, 0.02)]

@@ -138,11 +138,12 @@ def eliminate(weights: np.ndarray, targets: np.ndarray, order: np.ndarray) -> tu
     rows, pivots = np.hstack([weights, targets]), []
     kept = []
     for index in range(len(rows)):
-        candidates = order[abs(rows[index, order]) > 1e-9]
+        candidates = order[rows[index, order] != 0]
         if candidates.size:
             pivot = candidates[0]
             row = rows[index] / rows[index, pivot]
-            rows -= np.outer(rows[:, pivot], row)
+            change = np.outer(rows[:, pivot], row)
+            rows = np.where(abs(rows - change) > 1e-11 * abs(change), rows - change, 0.0)  # else it is rounding
             rows[index] = row
             kept.append(index)
             pivots.append(pivot)

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
 from typing import ClassVar, Self
 
 import numpy as np
@@ -18,7 +19,16 @@ from epifork.engine.system import System, tangent_start
 from epifork.model.errors import Undefined
 
 Mode = tuple[np.ndarray, complex]  # the function of time v exp(z t), as (v, z)
-_UNITS = np.array([1, 1j])
+
+
+@cache
+def _real_parts(is_complex: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """A form is linear in each mode, so real (0) and imaginary (1) parts can go in separate lanes.
+
+    Returns each mode's part as [mode, lane], and the weight of each lane in the sum.
+    """
+    parts = np.array(list(product(*(range(1 + both) for both in is_complex)))).T
+    return parts, np.array([1, 1j, -1, -1j])[parts.sum(axis=0) % 4] if any(is_complex) else np.ones(1)
 
 
 @dataclass(frozen=True)
@@ -40,17 +50,10 @@ class Kind(ABC):
 
     def form(self, x: np.ndarray, p: np.ndarray, *modes: Mode) -> np.ndarray:
         """The exact k-th derivative at one point along k complex modes: B(u, v) or C(u, v, w)."""
-        directions, weights = np.empty((0, 0, 1)), np.ones(1)
-        for mode in modes:  # the form is linear in each mode, so real and imaginary parts can go in separate lanes
-            vector = self._direction(p, mode)
-            parts = 2 if vector.imag.any() else 1
-            grown = np.empty((len(directions) + 1, len(vector), len(weights), parts))
-            if len(directions):
-                grown[:-1] = directions[..., None]
-            grown[-1, :, :, 0], grown[-1, :, :, 1:] = vector.real[:, None], vector.imag[:, None, None]
-            directions = grown.reshape(len(grown), len(vector), -1)
-            weights = (weights[:, None] * _UNITS).ravel() if parts == 2 else weights
-        return self._real_form(x[:, None].repeat(len(weights), axis=1), p, list(directions)) @ weights
+        vectors = [np.array(self._direction(p, mode), complex).view(float).reshape(-1, 2) for mode in modes]
+        parts, weights = _real_parts(tuple(bool(np.count_nonzero(vector[:, 1])) for vector in vectors))
+        directions = [vector.take(which, 1) for vector, which in zip(vectors, parts, strict=True)]
+        return self._real_form(x[:, None].repeat(len(weights), 1), p, directions) @ weights
 
     def delays(self, p: np.ndarray) -> np.ndarray:
         """The delay of each Jacobian at one point. The first is 0."""
@@ -114,7 +117,8 @@ class Equilibria(Kind):
         field = self.system.field
         for _ in directions:
             field = field.tangent
-        return field.kernel(tangent_start(np.concatenate([x, x[self.system.lag_sources]]), directions), p)[-len(x) :]
+        start = tangent_start(np.concatenate([x, x[self.system.lag_sources]]), directions)
+        return field.rough_kernel(start, p)[-len(x) :]
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
+from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.delay_roots import dominant_root, rightmost_roots
 from epifork.dynamics.products import product_exponents
 
@@ -22,8 +23,14 @@ class Coordinates:
 
     def restrict(self, matrices: np.ndarray) -> np.ndarray:
         """A stack of matrices that leave the subspace invariant, in its coordinates."""
-        used = self.basis.any(axis=1)
-        return matrices[:, self.rows][:, :, used] @ self.basis[used]
+        used, basis = self._used
+        return matrices.take(self.rows, axis=1).take(used, axis=2) @ basis
+
+    @cached_property
+    def _used(self) -> tuple[np.ndarray, np.ndarray]:
+        """The states that the subspace moves, and their rows of the basis. Entries for others may be NaN."""
+        used = np.flatnonzero(self.basis.any(axis=1))
+        return used, self.basis[used]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +51,16 @@ class Linearisation:
         return self.matrices.shape[1]
 
     def characteristic(self, z: complex) -> np.ndarray:
-        lead = np.exp(z) if self.discrete else z
-        return lead * np.eye(self.size) - np.tensordot(np.exp(-z * self.delays), self.matrices, 1)
+        return self._combined(np.exp(z) if self.discrete else z, -np.exp(-z * self.delays))
 
     def slope(self, z: complex) -> np.ndarray:
         """dD/dz. For a map it carries a factor of the multiplier."""
-        lead = np.exp(z) if self.discrete else 1.0
-        return lead * np.eye(self.size) + np.tensordot(self.delays * np.exp(-z * self.delays), self.matrices, 1)
+        return self._combined(np.exp(z) if self.discrete else 1.0, self.delays * np.exp(-z * self.delays))
+
+    def _combined(self, diagonal: complex, weights: np.ndarray) -> np.ndarray:
+        entries = weights @ self.matrices.reshape(len(weights), -1)
+        entries[:: self.size + 1] += diagonal
+        return entries.reshape(self.size, self.size)
 
     def within(self, coordinates: Coordinates) -> Linearisation:
         """The restriction to an invariant subspace."""
@@ -69,11 +79,13 @@ class Linearisation:
         if self.is_real(z):
             matrix, slope = matrix.real, slope.real
         rate = 1.0 if self.discrete else max(self.rate, abs(z)) or 1.0
+        factor, solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        q, w = arbitrary(2, self.size) + 0.5
         for shift in (1.3e-14, 1.7e-13, 1.1e-11):  # a shift the size of rounding can leave an exactly zero pivot
-            shifted, (q, w) = matrix + shift * rate * slope, np.random.RandomState(0).rand(2, self.size) + 0.5
-            with suppress(np.linalg.LinAlgError):
+            lu, pivots, singular = factor(matrix + shift * rate * slope)
+            if not singular:
                 for _ in range(3):
-                    q, w = np.linalg.solve(shifted, slope @ q), np.linalg.solve(shifted.T, slope.T @ w)
+                    q, w = solve(lu, pivots, slope @ q)[0], solve(lu, pivots, w @ slope, trans=1)[0]
                     q, w = q / abs(q).max(), w / abs(w).max()
                 return q, w / (w @ slope @ q)
         return q * np.nan, w * np.nan
@@ -143,7 +155,7 @@ class Linearisation:
 
 def solve_together(linears: list[Linearisation]) -> None:
     """Fill in the exponents of many equilibria without delays in one call, as the calls cost more than the work."""
-    if linears[0].discrete or len(linears[0].matrices) > 1:
+    if not linears or linears[0].discrete or len(linears[0].matrices) > 1:
         return
     stack = np.array([linear.matrices[0] for linear in linears])
     if np.isfinite(stack).all():

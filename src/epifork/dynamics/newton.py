@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from epifork.dynamics.steady import Chart
+
+_PATIENCE = 16  # iterations whose step is clipped, or in a row with no gain
 
 
 def newton(
@@ -17,50 +21,67 @@ def newton(
     """
     u, logs, size = chart.unknowns(x), chart.logs, len(chart.logs)
     converged, active = np.full(len(x), size == 0), np.arange(len(x) if size else 0)
-    strikes, last = np.zeros(len(x), int), np.full(len(x), np.inf)
-    tolerance = max(1e-11, 10 * chart.kind.noise)
+    (strikes, idle), (last, least) = np.zeros((2, len(x)), int), np.full((2, len(x)), np.inf)
+    tolerance, farthest = max(1e-11, 10 * chart.kind.noise), np.where(logs, 650, 1e60)
     with np.errstate(all="ignore"):
         for _ in range(most):
             if not active.size:
                 break
-            here, units = u[active], chart.units(u[active])
-            residual, jacobian, _ = chart.equations(chart.states(here), p[:, active])
+            here = u.take(active, 0)
+            units = chart.units(here)
+            residual, jacobian, _ = chart.equations(chart.states(here), p.take(active, 1))
             jacobian = jacobian * units[:, None, :]
             if culled is not None:
-                jacobian = np.pad(jacobian, ((0, 0), (0, 1), (0, 1)))
-                jacobian[:, :-1, -1] = jacobian[:, -1, :-1] = culled
-                residual = np.pad(residual, ((0, 0), (0, 1)))
+                jacobian, residual = _bordered(jacobian, residual, culled)
             step, unexplained = _steps(jacobian, residual)
             step = step[:, :size]
-            length = abs(step).max(axis=1)
-            reach = 2.5 + chart.kind.discrete * 0.3 * np.maximum(np.log(chart.setting.size) - here - 10, 0)
-            move = np.where(logs, step.clip(-reach, reach), step.clip(-1e6, 1e6) * units)
+            length, whole = _largest(abs(step)), step * units
+            reach = 2.5 + (0.3 * np.maximum(np.log(chart.setting.size) - here - 10, 0) if chart.kind.discrete else 0)
+            bound = np.where(logs, reach, 1e6)
+            move = np.minimum(np.maximum(step, -bound), bound) * units
             if chart.setting.nonnegative:
-                overshoot = ~logs & (here + move < -1e-6 * units)
-                move = np.where(overshoot, -0.9 * here, move)
-            strikes[active] += (move != step * units).any(axis=1)
-            u[active] = here + move
+                move = np.where(~logs & (here + move < -1e-6 * units), -0.9 * here, move)
+            strikes[active] += _largest(move != whole)
+            u[active] = here = here + move
             done = (length < tolerance) | (length < 300 * tolerance) & (length > 0.7 * last[active])
             converged[active], last[active] = done & (unexplained < 1e3 * tolerance), length
+            gained = length < 0.9 * least[active]
+            idle[active], least[active] = (idle[active] + 1) * ~gained, np.where(gained, length, least[active])
             lost = (
-                ~np.isfinite(length) | (strikes[active] > 16) | (abs(u[active]) > np.where(logs, 650, 1e60)).any(axis=1)
+                ~np.isfinite(length) | (np.maximum(strikes, idle)[active] > _PATIENCE) | _largest(abs(here) > farthest)
             )
-            active = active[~done & ~lost]
+            active = active[~(done | lost)]
         return chart.states(u), converged
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. NumPy's own reduction is slow where that is short."""
+    return reduce(np.maximum, values.T).T if values.shape[-1] <= 8 else values.max(axis=-1)
+
+
+def _bordered(jacobian: np.ndarray, residual: np.ndarray, border: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    points, size = residual.shape
+    matrices, right = np.zeros((points, size + 1, size + 1)), np.zeros((points, size + 1))
+    matrices[:, :-1, :-1], matrices[:, :-1, -1], matrices[:, -1, :-1], right[:, :-1] = (
+        jacobian,
+        border,
+        border,
+        residual,
+    )
+    return matrices, right
 
 
 def _steps(jacobian: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton steps for a stack of systems, by least squares where singular, and the residual they leave."""
-    size = abs(jacobian).max(axis=2)
-    size = np.where(size > 0, size, np.where(residual != 0, abs(residual), 1.0))
-    jacobian, residual = jacobian / size[:, :, None], residual / size
-    finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
-    step = np.full((*residual.shape, 1), np.nan)
+    largest = _largest(abs(jacobian))
+    size = np.where(largest > 0, largest, np.where(residual != 0, abs(residual), 1.0))
+    jacobian, right = jacobian / size[:, :, None], (-residual / size)[:, :, None]
+    broken = _largest(~(np.isfinite(largest) & np.isfinite(right[:, :, 0])))
+    jacobian[broken], right[broken] = np.eye(residual.shape[1]), np.nan
     try:
-        step[finite] = np.linalg.solve(jacobian[finite], -residual[finite, :, None])
+        step = np.linalg.solve(jacobian, right)
     except np.linalg.LinAlgError:
-        regular = finite.copy()
-        regular[finite] = np.linalg.slogdet(jacobian[finite])[0] != 0
-        step[regular] = np.linalg.solve(jacobian[regular], -residual[regular, :, None])
-        step[finite & ~regular] = np.linalg.pinv(jacobian[finite & ~regular]) @ -residual[finite & ~regular, :, None]
-    return step[:, :, 0], abs(residual + (jacobian @ step)[:, :, 0]).max(axis=1)
+        regular, step = np.linalg.slogdet(jacobian)[0] != 0, np.empty(right.shape)
+        step[regular] = np.linalg.solve(jacobian[regular], right[regular])
+        step[~regular] = np.linalg.pinv(jacobian[~regular]) @ right[~regular]
+    return step[:, :, 0], _largest(abs((jacobian @ step - right)[:, :, 0]))

@@ -6,12 +6,16 @@ B and C are the second and third derivatives, D is the characteristic matrix, q 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.kinds import Mode
 from epifork.dynamics.site import Site
+
+_LOCATION_ERROR = 1e-8
 
 
 class Centre:
@@ -95,3 +99,13 @@ class Centre:
         h20 = self.response(2 * self.exponent, self._square)
         terms = self.form(self.mode, self.mode, conjugate) + 2 * self.form(self.mode, h11) + self.form(conjugate, h20)
         return complex(self.w @ terms / 2)
+
+
+def error_of(value: complex, moved: Callable[[np.ndarray], complex], size: int, noise: float) -> float:
+    """How far a coefficient's real part changes when its point is off by the error of its location.
+
+    `moved` gives the coefficient after a move of the point's `size` unknowns, each in its own unit.
+    """
+    others = [moved(move) for move in (2 * arbitrary(2, size) - 1) * max(_LOCATION_ERROR, 100 * noise)]
+    # Only the size counts: where two entries of q tie for largest, its sign is arbitrary.
+    return float(3 * abs(abs(np.real(others)) - abs(value.real)).max() + 1e3 * noise * abs(value))

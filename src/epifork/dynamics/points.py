@@ -10,11 +10,10 @@ import numpy as np
 
 from epifork.dynamics.continuation import axis, correct
 from epifork.dynamics.detection import Critical
-from epifork.dynamics.normal_forms import Centre
+from epifork.dynamics.normal_forms import Centre, error_of
 from epifork.dynamics.results import Bifurcation
 from epifork.dynamics.site import Site
 
-_LOCATION_ERROR = 1e-8
 _MOST_GROWTH = np.log(1e4)  # third derivatives of a return map lose about three times this many digits
 
 
@@ -53,21 +52,17 @@ def bifurcation_of(critical: Critical) -> Bifurcation:
 
 
 def _with_error(critical: Critical, measure: Callable[[Centre], Any]) -> tuple[Any, float]:
-    """A coefficient, and how far its real part moves when the point is moved by the error of its location."""
     site, chart = critical.site, critical.track.problem.chart
-    value, size = measure(critical.centre), max(_LOCATION_ERROR, 100 * site.kind.noise)
     scale = np.where(site.face.logarithmic, site.x, np.maximum(abs(site.x), chart.typical)) * site.face.present
-    moves = np.random.RandomState(0).uniform(-size, size, (2, len(site.x) + 1))
-    others = []
-    for move in moves:
+
+    def moved(move: np.ndarray) -> complex:
         p = site.p.copy()
         p[chart.setting.varied] += move[-1] * critical.point.units[-1]
-        moved = Site(site.kind, site.face, site.x + move[:-1] * scale, p)
-        others.append(measure(Centre(moved, critical.part, critical.exponent, chart.setting.invaders)))
-    # Only the size counts: where two entries of q tie for largest, its sign is arbitrary.
-    return value, float(
-        3 * max(abs(abs(other.real) - abs(value.real)) for other in others) + 1e3 * site.kind.noise * abs(value)
-    )
+        near = Site(site.kind, site.face, site.x + move[:-1] * scale, p)
+        return measure(Centre(near, critical.part, critical.exponent, chart.setting.invaders))
+
+    value = measure(critical.centre)
+    return value, error_of(value, moved, len(site.x) + 1, site.kind.noise)
 
 
 def _nearby(critical: Critical, move: np.ndarray) -> tuple[Site, Site]:

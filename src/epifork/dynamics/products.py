@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 
+from epifork.dynamics.arbitrary import arbitrary
+
 _SWEEPS = 6
 
 
@@ -16,7 +18,7 @@ def product_exponents(factors: np.ndarray) -> np.ndarray:
     size = factors.shape[1]
     if not np.isfinite(factors).all():
         return np.full(size, np.nan + 0j)
-    basis = np.linalg.qr(np.random.RandomState(0).rand(size, size))[0]
+    basis = np.linalg.qr(arbitrary(size, size))[0]
     for _ in range(_SWEEPS):
         start, triangles = basis, []
         for factor in factors:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
 from epifork.dynamics.newton import newton
@@ -130,8 +131,8 @@ def _starts_wanted(kind: Kind, face: Face, effort: float) -> int:
 
 def _scatter(count: int, size: int) -> np.ndarray:
     """A Latin hypercube in the unit cube, the same on every run."""
-    random = np.random.RandomState(0)  # its stream is frozen across NumPy's versions
-    return (np.argsort(random.rand(count, size), axis=0) + random.rand(count, size)) / max(count, 1)
+    order, within = arbitrary(2, count, size)
+    return (np.argsort(order, axis=0) + within) / max(count, 1)
 
 
 def _starts(
@@ -144,7 +145,7 @@ def _starts(
     parents = parents[np.arange(count) % len(parents)]
     level = np.where(parents.any(axis=1), abs(parents).max(axis=1), setting.size)[:, None]
     cube = _scatter(count, len(initial) * 2 + 2)
-    common, style, own, signs = cube[:, :1], cube[:, 1:2], *np.split(cube[:, 2:], 2, axis=1)
+    common, style, own, signs = cube[:, :1], cube[:, 1:2], cube[:, 2 : 2 + len(initial)], cube[:, 2 + len(initial) :]
     if setting.nonnegative:
         kept = abs(parents) * 10 ** (0.1 - 2 * own**2)
         arrived = level * 10 ** (-7 * common**1.5 - np.where(style < 0.5, 0.5, 3.0) * own)

@@ -8,6 +8,7 @@ import numpy as np
 
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
+from epifork.dynamics.linear import solve_together
 from epifork.dynamics.newton import newton
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site, profiles
@@ -31,6 +32,7 @@ def sifted(setting: Setting, kind: Kind, face: Face, near: list[np.ndarray], p: 
     for column, site in zip(columns, _examined(chart, x, p[:, columns]), strict=True):
         if site is not None and (not setting.nonnegative or stays_nonnegative(site, setting)):
             found[column].append(replace(site, x=site.x.clip(min=0.0)) if setting.nonnegative else site)
+    solve_together([site.parts[0] for sites in found for site in sites])
     return [_genuine(setting, sorted(sites, key=lambda site: tuple(site.x))) for sites in found]
 
 

@@ -33,6 +33,14 @@ class Chart:
         return self.face.logarithmic[self.face.support]
 
     @cached_property
+    def has_logs(self) -> bool:
+        return bool(self.logs.any())
+
+    @cached_property
+    def _floor(self) -> np.ndarray:
+        return self.typical[self.face.support]
+
+    @cached_property
     def _kind(self) -> Kind:
         return self.kind.restricted(self.face.singular)
 
@@ -43,26 +51,30 @@ class Chart:
             return np.where(self.logs, np.log(u), u)
 
     def states(self, u: np.ndarray) -> np.ndarray:
+        values = u.copy()
+        if self.has_logs:
+            np.exp(np.minimum(u, 700), out=values, where=self.logs)
+        if len(self.logs) == len(self.face.present):
+            return values
         x = np.zeros((*u.shape[:-1], len(self.face.present)))
-        x[..., self.face.support] = np.where(self.logs, np.exp(np.minimum(u, 700)), u) if self.logs.any() else u
+        x[..., self.face.support] = values
         return x
 
     def units(self, u: np.ndarray) -> np.ndarray:
         """The change in each unknown that counts as 1."""
-        return np.where(self.logs, 1.0, np.maximum(abs(u), self.typical[self.face.support]))
+        return np.where(self.logs, 1.0, np.maximum(abs(u), self._floor))
 
     def equations(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For x as [point, state] and p as [parameter, point]: the residuals, their Jacobians with respect to the
         unknowns, and the kind's own matrices."""
         face, logs = self.face, self.logs
         residual, matrices = self._kind.linearise(x.T, p)
-        jacobian = matrices.sum(axis=1)
-        present = x
-        if len(face.support) < x.shape[1]:
-            present, residual = x[:, face.support], residual[:, face.support]
-            jacobian = jacobian[:, face.support][:, :, face.support]
-        diagonal = np.einsum("kii->ki", jacobian)
-        if logs.any():
+        jacobian, present = np.add.reduce(matrices, 1) if matrices.shape[1] > 1 else matrices[:, 0].copy(), x
+        if len(logs) < x.shape[1]:
+            present, residual = x.take(face.support, 1), residual.take(face.support, 1)
+            jacobian = jacobian.take(face.support, 1).take(face.support, 2)
+        diagonal = jacobian.reshape(len(x), len(logs) ** 2)[:, :: len(logs) + 1]
+        if self.has_logs:
             stretch = np.where(logs, present, 1.0)
             divisor = np.where(logs, residual, 1.0) if self.kind.discrete else stretch
             jacobian *= stretch[:, None, :] / divisor[:, :, None]
@@ -84,8 +96,18 @@ class Chart:
 
 def parameter_units(setting: Setting, values: np.ndarray) -> np.ndarray:
     """The width of each range, or less near zero, where a wide range hides most of what happens."""
-    widths = np.array([span.high - span.low for span in setting.ranges])
-    return np.minimum(widths, 8 * np.maximum(abs(values), widths / 400))
+    widths = (span.high - span.low for span in setting.ranges)
+    return np.array([min(w, max(8 * abs(value), w / 50)) for value, w in zip(values.tolist(), widths, strict=True)])
+
+
+def parameter_shifts(setting: Setting, values: np.ndarray, step: float) -> list[float]:
+    """For differences of this relative size. Two such shifts stay within the range."""
+    units = zip(values.tolist(), parameter_units(setting, values).tolist(), setting.ranges, strict=True)
+    return [
+        shift if value + 2 * shift <= span.high else -shift
+        for value, unit, span in units
+        for shift in [step * max(unit, abs(value))]
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +146,7 @@ class Steady(Problem[Site]):
 
     def _split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chart, p, size = self.chart, self.chart.setting.p.copy(), len(self.rows)
-        p[chart.setting.varied] = u[size:]
+        p.put(chart.setting.varied, u[size:])
         return chart.states(u[:size].reshape(self.segments, -1 if size else 0)), p
 
     def site(self, u: np.ndarray) -> Site:
@@ -135,28 +157,31 @@ class Steady(Problem[Site]):
         chart, size = self.chart, len(self.rows)
         states = u[:size].reshape(self.segments, len(chart.logs))
         units = 2 * chart.units(states)
-        if chart.logs.any():  # a rare state may change by a large factor and move nothing else
-            rarity = np.log(max(chart.states(states).max(), chart.typical.max())) - states
-            units = np.where(chart.logs, np.exp(rarity.clip(1.4, 3.4)), units)
+        if chart.has_logs:  # a rare state may change by a large factor and move nothing else
+            largest = max(chart.states(states).max(), self._largest_typical)
+            np.exp(np.minimum(np.maximum(np.log(largest) - states, 1.4), 3.4), out=units, where=chart.logs)
         return np.concatenate([units.ravel() * self.segments**0.5, parameter_units(chart.setting, u[size:])])
 
-    def _shifted(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _largest_typical(self) -> float:
+        return float(self.chart.typical.max())
+
+    def _shifted(self, own: np.ndarray) -> tuple[np.ndarray, list[float]]:
         """The parameters, then a column with each varied one shifted, and those shifts.
 
         Forward differences will do: derivatives by the parameters steer Newton's method but fix no result.
         """
-        varied = self.chart.setting.varied
-        values = own[varied]
-        shifts = np.maximum(parameter_units(self.chart.setting, values), abs(values)) * self.chart.kind.noise**0.5 / 3
-        shifts = np.where(values + shifts > self.bounds[:, 1], -shifts, shifts)
-        p = np.repeat(own[:, None], 1 + len(varied), axis=1)
-        p[varied, np.arange(1, 1 + len(varied))] += shifts
+        setting = self.chart.setting
+        shifts = parameter_shifts(setting, own.take(setting.varied), self.chart.kind.noise**0.5 / 3)
+        p = own[:, None].repeat(1 + len(shifts), 1)
+        for column, (row, shift) in enumerate(zip(setting.varied, shifts, strict=True), 1):
+            p[row, column] += shift
         return p, shifts
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Site]:
         x, own = self._split(u)
         p, shifts = self._shifted(own)
-        residual, jacobian, matrices = self.chart.equations(np.repeat(x, p.shape[1], axis=0), p)
+        residual, jacobian, matrices = self.chart.equations(x.repeat(p.shape[1], 0), p)
         jacobian = np.concatenate([jacobian[0], (residual[1:] - residual[0]).T / shifts], axis=1)
         return residual[0], jacobian, Site(self.chart.kind, self.chart.face, x[0], own, matrices[0])
 

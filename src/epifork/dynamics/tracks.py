@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epifork.dynamics.continuation import Point, Stalled, locate, passes_through, trace
+from epifork.dynamics.continuation import Point, Stalled, lies_on, locate, passes_through, trace
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.results import Branch
 from epifork.dynamics.site import Site, profiles
@@ -39,15 +39,8 @@ class Track:
         chart = self.problem.chart
         if site.face is not chart.face or site.kind.multiple != chart.kind.multiple:
             return False
-        path, units = (np.array([getattr(point, name) for point in self.points]) for name in ("u", "units"))
-        lengths = np.linalg.norm(np.diff(path, axis=0) / units[1:], axis=1)
-        for periods in range(site.kind.multiple):
-            u = self.problem.unknowns(site.shifted(periods))
-            gaps = np.linalg.norm((path - u) / units, axis=1)
-            near = np.flatnonzero(gaps[1:] + gaps[:-1] < 1.5 * lengths)
-            if gaps.min() < 1e-7 or any(passes_through(self.points[at], self.points[at + 1], u) for at in near):
-                return True
-        return False
+        starts = (self.problem.unknowns(site.shifted(periods)) for periods in range(site.kind.multiple))
+        return any(lies_on(self.points, u, 1e-7) for u in starts)
 
     def sites_at(self, value: float) -> list[Site]:
         """Its solutions at one value of the parameter, to the accuracy of the continuation."""
@@ -146,7 +139,10 @@ def vanishing(point: Point[Site], within: float = 1e-6) -> np.ndarray:
 def _lowest(point: Point[Site]) -> float:
     """The most negative state among the unknowns, relative to its size. States resting at 0 do not count."""
     face = point.data.face
-    shares = (point.u / point.units)[:-1][~np.resize(face.logarithmic[face.support], len(point.u) - 1)]
+    plain = ~face.logarithmic[face.support]
+    if not np.count_nonzero(plain):
+        return 1.0
+    shares = (point.u / point.units)[:-1].reshape(-1, len(plain))[:, plain]
     return float(shares[abs(shares) > 1e-13].min(initial=1.0))
 
 

@@ -108,6 +108,8 @@ class Atlas:
 
     def _chart(self, seed: Seed) -> bool:
         """Follow the seed's curve, unless it is known, and then those that meet it. False if it cannot be started."""
+        if any(known.path.holds_seed(seed) for known in self.charted):
+            return True
         start = start_of(seed)
         if start is None:
             return False

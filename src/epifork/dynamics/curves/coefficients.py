@@ -11,10 +11,9 @@ import numpy as np
 from epifork.dynamics.continuation import Point
 from epifork.dynamics.curves.equations import Spot
 from epifork.dynamics.curves.paths import locus_of
-from epifork.dynamics.normal_forms import Centre
+from epifork.dynamics.normal_forms import Centre, error_of
 
 Measure = Callable[[Point[Spot]], complex]
-_LOCATION_ERROR = 1e-8
 
 
 def centre_at(point: Point[Spot]) -> Centre:
@@ -50,13 +49,14 @@ def measured(point: Point[Spot], measure: Measure) -> complex:
 
 
 def with_error(point: Point[Spot], measure: Measure) -> tuple[float, float]:
-    """A coefficient's real part, and how far its size moves when the point is moved by the error of its location."""
-    value, noise = measured(point, measure), point.data.site.kind.noise
-    moves = np.random.RandomState(0).uniform(-1, 1, (2, len(point.u))) * max(_LOCATION_ERROR, 100 * noise) * point.units
+    """A coefficient's real part, and its error."""
+
+    def moved(move: np.ndarray) -> complex:
+        return measured(replace(point, data=point.problem.evaluate(point.u + move * point.units)[2]), measure)
+
+    value = measured(point, measure)
     with np.errstate(all="ignore"):
-        others = [measured(replace(point, data=point.problem.evaluate(u)[2]), measure) for u in point.u + moves]
-    spread = abs(abs(np.real(others)) - abs(value.real)).max()
-    return float(value.real), float(3 * spread + 1e3 * noise * abs(value))
+        return float(value.real), error_of(value, moved, len(point.u), point.data.site.kind.noise)
 
 
 def is_significant(point: Point[Spot], measure: Measure) -> bool:

@@ -11,14 +11,14 @@ D is the characteristic matrix of the critical block, and the borders b and c ar
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from epifork.dynamics.continuation import Point, Problem, correct
 from epifork.dynamics.linear import Coordinates
 from epifork.dynamics.site import Site
-from epifork.dynamics.steady import Chart, Steady, parameter_units
+from epifork.dynamics.steady import Chart, Steady, parameter_shifts, parameter_units
 
 _NEARLY_REAL = 1e-14
 
@@ -106,8 +106,8 @@ class Locus(Problem[Spot]):
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spot]:
         stencil = Stencil(self, self._plain(u), self.step)
-        g, spot = stencil.solved(self.exponent)
-        return np.append(stencil.residual, g[0].real), np.vstack([stencil.jacobian, stencil.gradient(g.real)]), spot
+        inverses = stencil.inverses(self.exponent)
+        return *stencil.extended(inverses[None, :, -1, -1].real), stencil.spot(self.exponent, inverses)
 
     def adapted(self, point: Point[Spot]) -> Point[Spot]:
         """Renew the borders once the null vectors have turned away from them."""
@@ -141,23 +141,23 @@ class Rotating(Locus):
     def _own_units(self, u: np.ndarray) -> list[float]:
         return [min(8 * max(abs(u[-3]), self.usual), 2 * self.bounds[0, 1])]
 
-    def _conditions(self, stencil: Stencil, k: float, lanes: slice) -> tuple[np.ndarray, Spot]:
-        discrete = self.chart.kind.discrete
-        z = 2j * np.arcsin(k**0.5) if discrete else 1j * k**0.5
-        g, spot = stencil.solved(z, lanes)
-        return np.array([g.real, g.imag / (np.exp(z) if discrete else z).imag]), spot
+    def _exponent(self, k: float) -> complex:
+        return 2j * np.arcsin(k**0.5) if self.chart.kind.discrete else 1j * k**0.5
+
+    def _conditions(self, z: complex, inverses: np.ndarray) -> np.ndarray:
+        g = inverses[:, -1, -1]
+        return np.array([g.real, g.imag / (np.exp(z) if self.chart.kind.discrete else z).imag])
 
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spot]:
         """Beyond the bounds of k the conditions are continued linearly, for Newton's method may step there."""
         stencil = Stencil(self, self._plain(u), self.step)
         k = min(max(u[-3], _NEARLY_REAL * self.usual), self.bounds[0, 1] - _NEARLY_REAL)
         step = 1e-7 * max(k, self.usual) * (-1 if k > self.bounds[0, 1] / 2 else 1)
-        g, spot = self._conditions(stencil, k, slice(None))
-        by_k = (self._conditions(stencil, k + step, slice(1))[0][:, 0] - g[:, 0]) / step
-        jacobian = _with_column(
-            np.vstack([stencil.jacobian, stencil.gradient(g)]), np.append(np.zeros(self.size), by_k)
-        )
-        return np.append(stencil.residual, g[:, 0] + by_k * (u[-3] - k)), jacobian, spot
+        z, beside = self._exponent(k), self._exponent(k + step)
+        inverses, by_k = stencil.inverses(z), np.zeros(self.size + 2)
+        residual, jacobian = stencil.extended(self._conditions(z, inverses))
+        by_k[-2:] = (self._conditions(beside, stencil.inverses(beside, slice(1)))[:, 0] - residual[-2:]) / step
+        return residual + by_k * (u[-3] - k), _with_column(jacobian, by_k), stencil.spot(z, inverses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,19 +183,19 @@ class Meeting(Locus):
     def evaluate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Spot]:
         chart, plain = self.chart, self._plain(u)
         stencil = Stencil(self, plain, chart.kind.noise**0.4)
-        g, spot = stencil.solved(0j)
+        inverses = stencil.inverses(0j)
         shift = np.zeros((len(stencil.p), 1))
         shift[chart.setting.varied, 0] = parameter_units(chart.setting, u[-2:]) * self.across
         step = chart.kind.noise ** (1 / 3) / 4
         sides = np.hstack([stencil.p + step * shift, stencil.p - step * shift])
         ahead, behind = np.split(chart.equations(np.vstack([stencil.x] * 2), sides)[0], 2)
-        push = (stencil.lefts.real * stencil.weights * (ahead - behind)[:, stencil.rows]).sum(axis=1) / (2 * step)
-        conditions = np.array([g.real, push])
-        gradient, forcing = stencil.gradient(conditions), np.zeros(self.size + 2)
-        rate = abs(gradient[0] * self.steady.units(plain)).max()
+        push = (inverses[:, -1, :-1].real * stencil.weights * (ahead - behind)[:, stencil.rows]).sum(axis=1) / (
+            2 * step
+        )
+        residual, jacobian = stencil.extended(np.array([inverses[:, -1, -1].real, push]))
+        forcing, rate = np.zeros(self.size + 2), abs(jacobian[-2] * self.steady.units(plain)).max()
         forcing[stencil.rows] = rate * self.borders[0] / stencil.weights
-        jacobian = _with_column(np.vstack([stencil.jacobian, gradient]), forcing)
-        return np.append(stencil.residual, conditions[:, 0]) + u[-3] * forcing, jacobian, spot
+        return residual + u[-3] * forcing, _with_column(jacobian, forcing), stencil.spot(0j, inverses)
 
     def adapted(self, point: Point[Spot]) -> Point[Spot]:
         along = (point.tangent / point.units)[-2:]
@@ -214,21 +214,19 @@ class Stencil:
     def __init__(self, locus: Locus, plain: np.ndarray, step: float) -> None:
         chart, size, values = locus.chart, locus.size, plain[-2:]
         setting, face = chart.setting, chart.face
-        shifts = np.maximum(parameter_units(setting, values), abs(values)) * step
-        shifts = np.where(values + 2 * shifts > locus.bounds[-2:, 1], -shifts, shifts)
         units = chart.units(plain[:size])
-        self.locus, self.steps = locus, np.concatenate([units * step, shifts])
-        lanes = np.vstack([plain, *(plain + np.diag(k * self.steps) for k in range(1, locus.order + 1))])
-        self.x, self.p = chart.states(lanes[:, :size]), np.repeat(setting.p[:, None], len(lanes), axis=1)
+        self.locus, self.steps = locus, np.concatenate([units * step, parameter_shifts(setting, values, step)])
+        lanes = plain + _moves(len(plain), locus.order) * self.steps
+        self.x, self.p = chart.states(lanes[:, :size]), setting.p[:, None].repeat(len(lanes), 1)
         self.p[setting.varied] = lanes[:, size:].T
         residual, jacobian, matrices = chart.equations(self.x, self.p)
         self.site = Site(chart.kind, face, self.x[0], self.p[:, 0], matrices[0])
         self.residual = residual[0]
-        self.jacobian = np.hstack([jacobian[0], self.gradient(residual.T)[:, -2:]])
+        self.jacobian = np.concatenate([jacobian[0], self.gradient(residual.T)[:, -2:]], 1)
         if locus.part:
             self.rows, self.scale, self.weights = np.empty(0, int), locus.balance, np.empty(0)
         else:  # `weights` take the chart's residuals to the block's scaled coordinates
-            self.rows = np.searchsorted(face.support, locus.space.rows)
+            self.rows = face.support.searchsorted(locus.space.rows)
             self.weights = 1 / units[self.rows]
             self.scale = (units * np.where(chart.logs, self.x[0, face.support], 1.0))[self.rows]
         blocks = locus.space.restrict(matrices.reshape(-1, *matrices.shape[2:])) * self.scale / self.scale[:, None]
@@ -238,23 +236,34 @@ class Stencil:
             self.delays[:] = chart.kind.delays(self.p[:, 0])
             self.delays[-2:] = [chart.kind.delays(p) for p in self.p.T[-2:]]
 
-    def solved(self, z: complex, lanes: slice = slice(None)) -> tuple[np.ndarray, Spot]:
-        """g in each lane, and the first lane's spot. All are NaN where the bordered matrix is singular."""
-        matrices, delays, size = self.matrices[lanes], self.delays[lanes], len(self.scale)
-        discrete = self.site.kind.discrete
-        lead, waves = np.exp(z) if discrete else z, np.exp(-z * delays)
+    def inverses(self, z: complex, lanes: slice = slice(None)) -> np.ndarray:
+        """Of the bordered matrix in each lane: the last column is (v, g), and the last row (w, g). NaN if singular."""
+        matrices, size = self.matrices[lanes], len(self.scale)
         bordered = np.zeros((len(matrices), size + 1, size + 1), complex)
-        bordered[:, :-1, :-1] = lead * np.eye(size) - np.einsum("ld,ldij->lij", waves, matrices)
+        if matrices.shape[1] > 1:
+            bordered[:, :-1, :-1] = -np.einsum("ld,ldij->lij", np.exp(-z * self.delays[lanes]), matrices)
+        else:
+            bordered[:, :-1, :-1] = -matrices[:, 0]
+        bordered.reshape(len(matrices), -1)[:, : -1 : size + 2] += np.exp(z) if self.site.kind.discrete else z
         bordered[:, :-1, -1], bordered[:, -1, :-1] = self.locus.borders
         try:
-            inverse = np.linalg.inv(bordered)
+            return np.linalg.inv(bordered)
         except np.linalg.LinAlgError:
-            inverse = np.full_like(bordered, np.nan)
-        self.lefts, right = inverse[:, -1, :-1], inverse[0, :-1, -1]
-        left = self.lefts[0]
-        slope = left @ ((lead if discrete else 1.0) * right + (delays[0] * waves[0]) @ (matrices[0] @ right))
+            return np.full_like(bordered, np.nan)
+
+    def spot(self, z: complex, inverses: np.ndarray) -> Spot:
+        left, right, delays = inverses[0, -1, :-1], inverses[0, :-1, -1], self.delays[0]
+        change = np.exp(z) * right if self.site.kind.discrete else right
+        if len(delays) > 1:
+            change = change + (delays * np.exp(-z * delays)) @ (self.matrices[0] @ right)
         push = np.zeros(2) if self.locus.part else (left.real * self.weights) @ self.jacobian[self.rows, -2:]
-        return inverse[:, -1, -1], Spot(self.site, z, right, left, self.scale, float(slope.real), push)
+        return Spot(self.site, z, right, left, self.scale, float((left @ change).real), push)
+
+    def extended(self, conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and its Jacobian, with further conditions, given as [condition, lane]."""
+        return np.concatenate([self.residual, conditions[:, 0]]), np.concatenate(
+            [self.jacobian, self.gradient(conditions)]
+        )
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """From values as [..., lane]."""
@@ -262,8 +271,14 @@ class Stencil:
         return (changes if self.locus.order == 1 else 2 * changes[..., :count] - changes[..., count:] / 2) / self.steps
 
 
+@cache
+def _moves(count: int, order: int) -> np.ndarray:
+    """A stencil's lanes in steps: none, then one along each unknown, and for the second order two."""
+    return np.vstack([np.zeros(count), *(steps * np.eye(count) for steps in range(1, order + 1))])
+
+
 def _with_column(matrix: np.ndarray, column: np.ndarray) -> np.ndarray:
-    return np.hstack([matrix[:, :-2], column[:, None], matrix[:, -2:]])
+    return np.concatenate([matrix[:, :-2], column[:, None], matrix[:, -2:]], 1)
 
 
 def real_direction(vector: np.ndarray) -> np.ndarray:

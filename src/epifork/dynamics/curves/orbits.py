@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
@@ -42,7 +43,7 @@ def _departure(setting: Setting, sites: list[Site]) -> tuple[np.ndarray, float]:
     site = max(sites, key=lambda site: (site.exponents[0].imag != 0, len(site.face.support), -site.exponents[0].real))
     leading, free = site.exponents[0], site.face.whole
     size = np.where(site.x != 0, abs(site.x), abs(site.x).max() or setting.size)
-    move = free.basis @ (np.random.RandomState(0).uniform(0.01, 0.03, len(site.x)) * size)[free.rows]
+    move = free.basis @ ((0.01 + 0.02 * arbitrary(len(site.x))) * size)[free.rows]
     move *= min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
     turn = 2 * np.pi / (abs(leading) or 1.0)
     return site.x + move, float(np.clip(20 / max(leading.real, 1e-300), 29.3 * turn, 97.3 * turn))

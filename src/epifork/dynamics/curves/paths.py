@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epifork.dynamics.continuation import Point, Stalled, correct, locate, passes_through, trace
+from epifork.dynamics.continuation import Point, Stalled, correct, lies_on, locate, passes_through, trace
 from epifork.dynamics.curves.equations import Locus, Meeting, Rotating, Spot, locus_at, moved_to
 from epifork.dynamics.search import settle
 from epifork.dynamics.site import Site
@@ -47,19 +47,23 @@ class Path:
     caps: list[Site | None] = field(default_factory=lambda: [None, None])
 
     def holds(self, point: Point[Spot]) -> bool:
-        locus, other, site = self.locus, locus_of(point), point.data.site
-        same = other.type == locus.type and other.part == locus.part
-        if not same or site.face is not locus.chart.face or site.kind.multiple != locus.chart.kind.multiple:
+        other = locus_of(point)
+        same = other.type == self.locus.type and other.part == self.locus.part
+        return same and self._holds(point.data.site, point.u[other.size :])
+
+    def holds_seed(self, seed: Seed) -> bool:
+        """Whether the seed is surely on it, which saves starting the seed's own curve to compare."""
+        locus = self.locus
+        same = seed.rotating if isinstance(locus, Rotating) else not seed.rotating and seed.exponent == locus.exponent
+        if not same or seed.part != locus.part or seed.offset is not None:
             return False
-        path, units = (np.array([getattr(each, name) for each in self.points]) for name in ("u", "units"))
-        lengths = np.linalg.norm(np.diff(path, axis=0) / units[1:], axis=1)
-        for x in site.orbit_points:
-            u = np.concatenate([locus.chart.unknowns(x), point.u[locus.size :]])
-            gaps = np.linalg.norm((path - u) / units, axis=1)
-            near = np.flatnonzero(gaps[1:] + gaps[:-1] < 1.5 * lengths)
-            if gaps.min() < 1e-4 or any(passes_through(self.points[at], self.points[at + 1], u) for at in near):
-                return True
-        return False
+        return self._holds(seed.site, locus.unknowns(seed.site, seed.exponent)[locus.size :])
+
+    def _holds(self, site: Site, rest: np.ndarray) -> bool:
+        chart = self.locus.chart
+        if site.face is not chart.face or site.kind.multiple != chart.kind.multiple:
+            return False
+        return any(lies_on(self.points, np.concatenate([chart.unknowns(x), rest]), 1e-4) for x in site.orbit_points)
 
 
 def locus_of(point: Point[Spot]) -> Locus:

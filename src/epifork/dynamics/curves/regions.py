@@ -17,6 +17,7 @@ SIDE = 300
 NAMES = ("elimination", "endemic", "steady", "bistable", "oscillating", "extinct", "undecided")
 _MOST_CELLS = 150
 _UNSETTLED = "unsettled"  # no steady solution is stable, so orbits must decide
+_CODES = {name: code for code, name in enumerate((*NAMES, _UNSETTLED, "unbounded", UNKNOWN))}
 
 Pixel = tuple[int, int]
 
@@ -140,28 +141,30 @@ class Census:
         mixed = [cell for cell, pixels in self.chosen.items() if len({self.samples[at].name for at in pixels}) > 1]
         budget, area = 40 if self.costly else 160, sum(len(self.members[cell]) for cell in mixed)
         self._sample({cell: len(self.chosen[cell]) + budget * len(self.members[cell]) // area for cell in mixed})
-        names = np.full((SIDE, SIDE), UNKNOWN, object)
+        names = np.full((SIDE, SIDE), _CODES[UNKNOWN], np.int8)
         for cell, pixels in self.chosen.items():
-            found = [self.samples[pixel].name for pixel in pixels]
+            found = [_CODES[self.samples[pixel].name] for pixel in pixels]
             names[tuple(self.members[cell].T)] = _agreed(self.members[cell], pixels, found)
-        self._warn(names == "undecided", "what is stable changes across no curve that was found, or cannot be told")
+        self._warn(
+            names == _CODES["undecided"], "what is stable changes across no curve that was found, or cannot be told"
+        )
         self._settle(names)
-        self._warn(names == "unbounded", "no steady solution is stable, and the orbits tried run away")
-        self._warn(names == _UNSETTLED, "no steady solution is stable, and the orbits tried did not settle")
-        unsampled = (np.bincount(self.cells.ravel())[self.cells] >= 4) & (self.cells > 0) & (names == UNKNOWN)
+        self._warn(names == _CODES["unbounded"], "no steady solution is stable, and the orbits tried run away")
+        self._warn(names == _CODES[_UNSETTLED], "no steady solution is stable, and the orbits tried did not settle")
+        unsampled = (np.bincount(self.cells.ravel())[self.cells] >= 4) & (self.cells > 0) & (names == _CODES[UNKNOWN])
         self._warn(unsampled, f"the cells are too many, and only the largest {_MOST_CELLS} were searched")
-        names[(names == "unbounded") | (names == _UNSETTLED) | unsampled] = "undecided"
-        names = names[tuple(ndimage.distance_transform_edt(names == UNKNOWN, return_indices=True)[1])]
-        used = tuple(name for name in NAMES if (names == name).any())
-        codes = np.sum([code * (names == name) for code, name in enumerate(used)], axis=0).astype(np.int8)
-        return Regions(self.axes[0], self.axes[1], codes, used)
+        names[(names == _CODES["unbounded"]) | (names == _CODES[_UNSETTLED]) | unsampled] = _CODES["undecided"]
+        names = names[tuple(ndimage.distance_transform_edt(names == _CODES[UNKNOWN], return_indices=True)[1])]
+        used = np.flatnonzero(np.bincount(names.ravel(), minlength=len(NAMES))[: len(NAMES)])
+        codes = (np.cumsum(np.isin(np.arange(len(_CODES)), used)) - 1).astype(np.int8)[names]
+        return Regions(self.axes[0], self.axes[1], codes, tuple(NAMES[code] for code in used))
 
     def _settle(self, names: np.ndarray) -> None:
         """Name the pixels without a stable steady solution after the nearest orbit in their cell that shows its fate.
 
         A few orbits serve a cell. Where none shows, they run longer; where they differ, many more are run.
         """
-        unsettled = names == _UNSETTLED
+        unsettled = names == _CODES[_UNSETTLED]
         inside = {cell: pixels[unsettled[tuple(pixels.T)]] for cell, pixels in self.members.items()}
         inside = {cell: pixels for cell, pixels in inside.items() if len(pixels)}
         shown: dict[int, dict[Pixel, str]] = {cell: {} for cell in inside}
@@ -187,7 +190,7 @@ class Census:
         for cell, found in shown.items():
             if found:
                 nearest = _nearest(inside[cell], list(found), 1)[:, 0]
-                names[tuple(inside[cell].T)] = np.array(list(found.values()), object)[nearest]
+                names[tuple(inside[cell].T)] = np.array([_CODES[name] for name in found.values()])[nearest]
 
     def has_stable_rival(self, critical: Site) -> bool:
         """Whether another solution is stable at the parameters of a critical one."""
@@ -218,12 +221,12 @@ def _nearest(pixels: np.ndarray, samples: list[Pixel], count: int) -> np.ndarray
     return KDTree(samples).query(pixels, list(range(1, 1 + min(count, len(samples)))))[1]
 
 
-def _agreed(pixels: np.ndarray, samples: list[Pixel], names: list[str]) -> np.ndarray | str:
+def _agreed(pixels: np.ndarray, samples: list[Pixel], names: list[int]) -> np.ndarray | int:
     """For each pixel, the name on which its three nearest samples agree."""
     if len(set(names)) == 1:
         return names[0]
-    votes = np.array(names, object)[_nearest(pixels, samples, 3)]
-    return np.where((votes == votes[:, :1]).all(axis=1), votes[:, 0], "undecided")
+    votes = np.array(names)[_nearest(pixels, samples, 3)]
+    return np.where((votes == votes[:, :1]).all(axis=1), votes[:, 0], _CODES["undecided"])
 
 
 def _growth(site: Site) -> np.ndarray:
@@ -234,14 +237,16 @@ def _growth(site: Site) -> np.ndarray:
 
 def _sample_of(setting: Setting, sites: list[Site]) -> Sample:
     words = {"disease-free": "elimination", "other": "steady"}
-    stable = [setting.label(site.x) for site in sites if (_growth(site) < -site.edge).all()]
-    doubtful = any(not (_growth(site) > site.edge).any() and not (_growth(site) < -site.edge).all() for site in sites)
-    portrait = tuple(sorted((site.face.present.tobytes(), int((_growth(site) > site.edge).sum())) for site in sites))
+    growths = [(site, _growth(site)) for site in sites]
+    counts = [(site, np.count_nonzero(growth > site.edge), (growth < -site.edge).all()) for site, growth in growths]
+    stable = [setting.label(site.x) for site, _, decays in counts if decays]
+    doubtful = any(not (growing or decays) for _, growing, decays in counts)
+    portrait = tuple(sorted((site.face.present.tobytes(), int(growing)) for site, growing, _ in counts))
     if len(stable) > 1 and "extinct" in stable and any(site.face.singular and not site.x.any() for site in sites):
         stable.remove("extinct")  # without derivatives there, it is not known to attract beside another solution
     if len(stable) > 1:
         return Sample(sites, "bistable", portrait)
     if doubtful:  # beside a neutral solution, as at a centre, orbits can still tell
-        unknown = bool(stable) or any(np.isnan(_growth(site)).any() for site in sites)
+        unknown = bool(stable) or any(np.isnan(growth).any() for _, growth in growths)
         return Sample(sites, "undecided" if unknown else _UNSETTLED, portrait)
     return Sample(sites, words.get(stable[0], stable[0]) if stable else _UNSETTLED, portrait)

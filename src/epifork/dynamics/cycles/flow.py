@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.faces import Face
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.steady import parameter_units
@@ -207,7 +208,7 @@ def _may_turn_negative(system: System, face: Face, size: np.ndarray, p: np.ndarr
     falls = np.zeros(len(size), bool)
     if rows.size:
         sizes = np.append(size, size[system.lag_sources])
-        x = sizes[:, None, None] * 10 ** np.random.RandomState(0).uniform(-2, 0, (len(sizes), len(rows), samples))
+        x = sizes[:, None, None] * 100 ** (arbitrary(len(sizes), len(rows), samples) - 1)
         x[rows, np.arange(len(rows))] = 0.0
         rates = system.field.kernel(x.reshape(len(x), -1), p).reshape(len(size), len(rows), samples)
         falls[rows] = (rates[rows, np.arange(len(rows))] < 0).any(axis=1)
