@@ -6,6 +6,7 @@ import epifork
 from epifork.referee import check
 
 SIVS = epifork.load("discrete-sivs").text
+LOGISTIC = "x[n+1] = r*x*(1 - x)\nr = 3.2, x(0) = 0.3"
 SIS = "I' = b*I*(1 + k*I)*(1 - I) - g*I\nb = 2, g = 0.7, k = 0\nI(0) = 0.1\ninfected: I"
 
 
@@ -88,6 +89,35 @@ def test_a_point_outside_the_models_range_or_in_another_parameter():
 def test_what_cannot_be_decided_is_not_called_false():
     judged(SIS.replace("b = 2", "b = 0.7"), {"stable disease-free": None})
     judged("x' = -x(t - 1) + a*cos(t)\na = 1", {"hopf at a = 1": None})
+
+
+def test_a_stable_cycle_does_not_make_its_equilibrium_stable():
+    """At r = 3.2 the logistic map has the unstable fixed point 0.6875, and the stable cycle 0.513, 0.799."""
+    wanted = {"stable other solution": False, "stable other at x = 0.799": True, "unstable other at x = 0.6875": True}
+    judged(LOGISTIC, wanted)
+    assert "period 2 is stable" in verdicts(LOGISTIC, "stable other")[0].computed
+
+
+def test_a_model_with_no_infected_line_decides_nothing_about_infection():
+    judged(SIS.replace("infected: I", ""), {"stable endemic": None})
+
+
+def test_a_point_at_zero_and_a_direction_that_the_normal_form_leaves_open():
+    """x' = a x - x^5 is supercritical, but not by its cubic term. A plain crossing is neither forward nor backward."""
+    judged("x' = a*x - x^5\na = -1", {"pitchfork at a = 0.0": True, "supercritical pitchfork at a = 0.0": None})
+    judged("x' = (a - 1)*x - x^2\na = 2", {"forward transcritical at a = 1.0": None})
+
+
+def test_a_doubling_past_those_that_are_followed_is_not_called_false():
+    """The logistic map doubles at 3, 3.4495, 3.5441, 3.5644 and 3.5688."""
+    wanted = {"flip at r = 3.5644": True, "flip at r = 3.5688": None, "flip at r = 3.5500": False}
+    judged(LOGISTIC + "\nvary: r = 3.4 .. 3.58", wanted)
+
+
+def test_the_other_convention_for_a_vector_is_pointed_out():
+    text = "H' = a*V*(1 - H) - H\nV' = b*H*(1 - V) - V\na = 2, b = 8\ninfected: H, V"
+    found = verdicts(text, "R0 = 16.0", "R0 = a*b", "R0 = 2.00", "R0 = 5.0")
+    assert [(item.holds, "square" in item.computed) for item in found] == [(False, True)] * 3 + [(False, False)]
 
 
 def test_a_model_with_no_claim_is_refused():
