@@ -20,7 +20,8 @@ from epifork.dynamics.results import Bifurcation, Branch, Diagram
 from epifork.model.expr import evaluate
 from epifork.model.model import Range
 from epifork.model.writer import expression_text
-from epifork.report.figures import lettering, overview
+from epifork.report.figures import lettering
+from epifork.report.figures.contents import overview
 from epifork.report.figures.layout import grid_places
 from epifork.report.figures.placing import inked
 from epifork.report.figures.save import figure_bytes
@@ -279,6 +280,14 @@ def test_an_orbit_diagram_lies_above_its_exponent():
     r, largest = exponent.lines[-1].get_data()
     assert largest[r < 2.9] == pytest.approx(np.log(r[r < 2.9] - 2), abs=0.01)
     assert orbits.bbox.y0 > exponent.bbox.y1
+
+
+def test_an_orbit_that_has_not_settled_is_not_drawn_as_an_attractor():
+    """After 60 steps the multiplier 2 - r has left 1e-60 of the way at r = 2.1, and most of it at r = 2.999."""
+    (ax,) = drawn(epifork.sweep(epifork.parse(LOGISTIC), {"r": (2.1, 2.999)}, points=2, discard=60))
+    colours = {r: line.get_color() for line in ax.lines for r in line.get_xdata()}
+    assert colours[2.1] != colours[2.999]
+    assert legend_labels(ax) == ["undecided"]
 
 
 def test_a_regime_map_has_the_threshold():

@@ -110,6 +110,8 @@ def test_results_display_in_a_notebook():
         ("(-x)^2*beta", r"{(-x)}^{2} \beta"),
         ("(x^2)^beta", r"{({x}^{2})}^{\beta}"),
         ("beta*2*3e-9", r"\beta \cdot 2 \cdot 3 \times 10^{-9}"),
+        ("2*3^x*beta", r"2 \cdot {3}^{x} \beta"),
+        ("beta*2*(1/x)", r"\beta \cdot 2 \cdot \frac{1}{x}"),
         ("x(t - (beta + 1))", r"x(t - (\beta + 1))"),
     ],
 )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 
 from epifork.report.typeset import latex_name, latex_number
@@ -91,6 +91,16 @@ def number(value: complex, digits: int = 6, *, pair: bool = False) -> Math:
 def equals(left: str, value: complex, digits: int = 6) -> Math:
     right = number(value, digits)
     return Math(f"{left} = {right.plain}", lambda: f"{latex_name(left)} = {right.make_latex()}")
+
+
+def beside_one(value: float, digits: int = 6) -> int:
+    """The digits, at least these, that keep a number on its side of 1."""
+    return next((count for count in range(digits, 12) if abs(float(f"{value:.{count}g}")) != 1), digits)
+
+
+def more(items: Sized, most: int, noun: str) -> list[Paragraph]:
+    """The sentence that owns up to a list cut at `most`, if it was."""
+    return [Paragraph([f"Further {noun} not shown here: {len(items) - most}."])] if len(items) > most else []
 
 
 def capitalised(text: str) -> str:

@@ -5,69 +5,63 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from epifork.report.blocks import Line, Paragraph, equals, number, values
+from epifork.report.blocks import Line, Paragraph, beside_one, equals, number, values
+from epifork.report.words import described, is_disputed, point_name
 
 if TYPE_CHECKING:
     from epifork.analysis import Analysis
     from epifork.dynamics.attractor import Attractor
-    from epifork.dynamics.results import Bifurcation, Solution
+    from epifork.dynamics.results import Bifurcation
     from epifork.model.model import Model
 
-_EVENTS = {
-    "fold": "two solutions meet and vanish",
-    "hopf": "oscillations are born",
-    "flip": "the period doubles",
-    "neimark-sacker": "an invariant circle is born",
-    "pitchfork": "a symmetric pair of solutions is born",
-    "transcritical": "two solutions exchange stability",
+_BORN = {
+    "hopf": "oscillation",
+    "flip": "solution of twice the period",
+    "neimark-sacker": "invariant circle",
+    "pitchfork": "pair of solutions",
 }
+_DOUBTS = {
+    "contradiction": "Two independent results contradict each other",
+    "disagreement": "Two independent results differ",
+    "negative-state": "The orbit takes a compartment below zero",
+    "incomplete": "Part of the work is incomplete",
+}
+_THRESHOLD = 1e-9  # R0 is not known more closely than this
 _MOST_EVENTS = 4
-
-
-def described(model: Model, solution: Solution | Bifurcation) -> str:
-    """Such as "endemic equilibrium without I2" or "cycle of period 57.9"."""
-    if solution.period is None:
-        noun = "equilibrium"
-    elif model.discrete:
-        noun = "fixed point" if solution.period == 1 else f"{solution.period}-cycle"
-    else:
-        noun = f"{'cycle' if model.kind in ('ode', 'delay') else 'solution'} of period {solution.period:.6g}"
-    kind = getattr(solution, "solution", solution.type)
-    absent = [name for name in model.infected if kind == "endemic" and not solution.state[name]]
-    lacking = f" without {', '.join(absent[:3])}{', ...' * (len(absent) > 3)}" if absent else ""
-    return f"{kind} {noun}{lacking}".removeprefix("other ")
-
-
-def titled(kind: str) -> str:
-    """The type of a bifurcation as it is printed."""
-    for person in ("hopf", "neimark", "sacker", "bogdanov", "takens", "bautin"):
-        kind = kind.replace(person, person.capitalize())
-    return kind
 
 
 def findings(analysis: Analysis) -> Iterator[Paragraph]:
     if (r0 := analysis.r0) is not None:
         verdict = "a rare infection spreads" if r0.value > 1 else "a rare infection dies out"
-        verdict = "the model is at the threshold" if abs(r0.value - 1) < 1e-9 else verdict
-        yield Paragraph([equals("R0", r0.value), f", so {verdict}."], "computed")
+        digits = beside_one(r0.value)
+        if abs(r0.value - 1) < _THRESHOLD:
+            verdict, digits = "the model is at the threshold", 6
+        yield Paragraph([equals("R0", r0.value, digits), f", so {verdict}."], "computed")
     elif analysis.model.infected:
         yield Paragraph(["R0 is not defined here. The warnings say why."])
     yield from _stable(analysis)
     yield from _elimination(analysis)
     points = sorted(analysis.bifurcations, key=lambda point: point.period or 0)
     for point in sorted(points[:_MOST_EVENTS], key=lambda point: tuple(point.at.values())):
-        yield Paragraph(["At ", *values(point.at), f" {_event(analysis.model, point)}."], "computed")
+        status = "unknown" if is_disputed(point) else "computed"
+        yield Paragraph(["At ", *values(point.at), f" {_event(analysis.model, point)}."], status)
     if len(points) > _MOST_EVENTS:
         yield Paragraph([f"Further bifurcation points are listed below: {len(points) - _MOST_EVENTS}."], "computed")
     if analysis.attractor is not None:
         yield long_run(analysis.attractor)
+    codes = {notice.code for notice in analysis.warnings}
+    for code, doubt in _DOUBTS.items():
+        if code in codes:
+            yield Paragraph([f"{doubt}: see the warnings."], "unknown")
 
 
 def _stable(analysis: Analysis) -> Iterator[Paragraph]:
     found = analysis.solutions
     names = [described(analysis.model, item) for item in found if item.stable]
+    undecided = [described(analysis.model, item) for item in found if item.stable is None]
     if len(names) == 1:
-        yield Paragraph([f"The {names[0]} is the only stable solution found."], "computed")
+        only = "solution shown to be stable" if undecided else "stable solution found"
+        yield Paragraph([f"The {names[0]} is the only {only}."], "computed")
     elif names:
         listed = ", ".join(
             f"{names.count(name)} of type {name}" if names.count(name) > 1 else f"the {name}"
@@ -76,10 +70,11 @@ def _stable(analysis: Analysis) -> Iterator[Paragraph]:
         yield Paragraph(
             [f"{len(names)} solutions are stable, so the outcome depends on the start: {listed}."], "computed"
         )
-    elif any(item.stable is None for item in found):
-        yield Paragraph(["No solution is shown to be stable; for some the spectrum cannot decide."], "unknown")
-    elif len(found):
+    elif len(found) and not undecided:
         yield Paragraph(["None of the solutions found is stable."], "computed")
+    if undecided:
+        which = f"{len(undecided)} solutions" if undecided[1:] else f"the {undecided[0]}"
+        yield Paragraph([f"The spectrum cannot decide the stability of {which}."], "unknown")
 
 
 def _elimination(analysis: Analysis) -> Iterator[Paragraph]:
@@ -89,36 +84,37 @@ def _elimination(analysis: Analysis) -> Iterator[Paragraph]:
         yield Paragraph(["The infection dies out from every non-negative state."], "proved")
     elif analysis.formulas.proof.persists:
         yield Paragraph(["The infection persists."], "proved")
-    elif r0.value <= 1 and r0.elimination == "disproved":
-        yield Paragraph(["An endemic solution exists although R0 < 1."], "computed")
-    elif r0.value <= 1:
+    elif r0.value < 1 + _THRESHOLD and r0.elimination == "disproved":
+        yield Paragraph(["An endemic solution exists although R0 does not exceed 1."], "computed")
+    elif r0.value < 1 + _THRESHOLD:
         yield Paragraph(["Whether the infection dies out from every state was not proved."], "unknown")
 
 
 def _event(model: Model, point: Bifurcation) -> str:
-    label = f"{point.direction or ''} {titled(point.type)}".strip()
-    if point.type not in _EVENTS:
-        return f"there is a {label} point"
-    event = _EVENTS[point.type]
-    if point.type == "hopf" and point.direction in ("supercritical", "subcritical"):
-        stable = point.direction == "supercritical" and point.details.get("otherwise_stable")
-        event = f"{'a stable' if stable else 'an unstable'} oscillation is born"
-    elif point.type == "fold" and point.details.get("cycle"):
-        event = "two cycles meet and vanish"
+    label, details = point_name(point), point.details
     if point.invaders and point.solution == "endemic":
         event = f"the {described(model, point)} becomes open to invasion by {', '.join(point.invaders[:3])}"
-        if "crossing_speed" in point.details:
-            event += f" as the parameter {'rises' if point.details['crossing_speed'] > 0 else 'falls'}"
+        if "crossing_speed" in details:
+            event += f" as the parameter {'rises' if details['crossing_speed'].real > 0 else 'falls'}"
     elif point.direction in ("forward", "backward"):
         event = "the infection invades"
-        if point.details.get("otherwise_stable") is False:
+        if details.get("otherwise_stable") is False:
             event += " a solution that is unstable already"
     elif point.invaders and point.solution == "extinct":
         event = "the population's survival is at its threshold"
-    elif point.type == "fold" and point.solution == "endemic" and not point.details.get("cycle"):
-        event = "two endemic solutions meet and vanish"
-    elif point.solution != "other" and point.type != "transcritical":
-        label += f" of the {point.solution} solution"
+    elif point.type == "transcritical" and point.direction is None:
+        event = "two solutions " + ("exchange stability" if details.get("otherwise_stable") else "cross")
+    elif point.type == "fold" and point.direction is None:
+        kind = f"{point.solution} {'cycles' if details.get('cycle') else 'solutions'}".removeprefix("other ")
+        event = f"two {kind} meet and vanish"
+    elif point.type in _BORN and point.direction in ("supercritical", "subcritical") and not is_disputed(point):
+        # Only a normal form tells of the other modes, and a cycle's bifurcation has none.
+        stable = point.direction == "supercritical" and details.get("otherwise_stable")
+        born = {True: "a stable", False: "an unstable", None: "a new"}[stable]
+        event = f"{born} {_BORN[point.type]} is born"
+        label += f" of the {point.solution} solution" * (point.solution != "other")
+    else:
+        return f"there is a bifurcation of the {described(model, point)} ({label})"
     return f"{event} ({label})"
 
 
@@ -132,4 +128,5 @@ def long_run(attractor: Attractor) -> Paragraph:
         "chaotic": ["becomes chaotic."],
         "diverges": ["diverges."],
     }
-    return Paragraph(["From the initial state, the orbit ", *endings[attractor.type]], "computed")
+    subject = "the infection dies out and the orbit" if attractor.eliminated else "the orbit"
+    return Paragraph([f"From the initial state, {subject} ", *endings[attractor.type]], "computed")

@@ -16,11 +16,11 @@ def html(result: Any) -> str:
     if isinstance(result, Analysis):
         return html_fragment(result.model, outline(result, full=False))
     if isinstance(result, Solutions):
-        section = Section("Solutions", list(solution_blocks(result, False)))
+        title, blocks, warnings = "Solutions", [*solution_blocks(result, False)], result.warnings
     elif isinstance(result, Diagram):
-        section = Section("Bifurcations", list(diagram_blocks(result, False)))
+        title, blocks, warnings = "Bifurcations", [*diagram_blocks(result, False)], result.warnings
     else:
-        blocks = [*r0_blocks(result, False), *lever_blocks(result, False)]
-        return html_fragment(result.model, [Section("Reproduction number", blocks)])
-    warnings = [Paragraph([notice.message]) for notice in result.warnings]
-    return html_fragment(result.model, [section, Section("Warnings", warnings)] if warnings else [section])
+        title, blocks = "Reproduction number", [*r0_blocks(result, False), *lever_blocks(result, False)]
+        warnings = result.uncertainty.warnings if result.uncertainty else ()
+    doubts = [Paragraph([notice.message]) for notice in (*result.model.notices, *warnings)]
+    return html_fragment(result.model, [Section(title, blocks), *[Section("Warnings", doubts)] * bool(doubts)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from epifork import __version__
@@ -16,6 +16,7 @@ from epifork.report.sections.states import attractor_blocks, solution_blocks
 
 if TYPE_CHECKING:
     from epifork.analysis import Analysis
+    from epifork.symbolic.results import Formula
 
 _LONGEST_SHORT_FORMULA = 300  # characters
 _METHODS = {
@@ -47,20 +48,8 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
     r0, formulas, figures = analysis.r0, analysis.formulas, list(figures)
 
     def closed(*topics: str) -> list[Block]:
-        entries = [entry for topic in topics for entry in formulas.about(topic)]
-        if not full:
-            entries = [
-                entry
-                for entry in entries
-                if entry.name == "R0" or entry.topic == "endemic" or _is_used(entry.name, entries)
-            ]
-            entries = entries if all(len(entry.text) < _LONGEST_SHORT_FORMULA for entry in entries) else []
-        blocks = list(formula_blocks(entries, labels=full))
-        return (
-            [Heading("Closed forms" if full else "The endemic state in closed form, where these are positive"), *blocks]
-            if blocks and (full or "endemic" in topics)
-            else blocks
-        )
+        blocks = list(formula_blocks([entry for topic in topics for entry in formulas.about(topic)]))
+        return [Heading("Closed forms"), *blocks] if blocks else []
 
     def drawn(section: str) -> list[Block]:
         return [figure for place, figure in figures if place == section]
@@ -68,18 +57,31 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
     def longer(*blocks: Block) -> tuple[Block, ...]:
         return blocks if full else ()
 
+    if full:
+        threshold = closed("disease-free", "r0")
+        states = closed(*([] if r0 else ["disease-free", "r0"]), "endemic", "stability")
+    else:
+        threshold, states = _short_forms(_for_r0(formulas.about("r0"))), _short_forms(formulas.about("endemic"))
+        states = states and [Heading("The endemic state in closed form, where these are positive"), *states]
+    # "None was found" would be untrue of a model for which there is no theory.
+    theory = not any(notice.code in ("not-supported", "not-periodic") for notice in analysis.warnings)
+    unsought = [Paragraph(["These are not sought for this model. The warnings say why."])]
+    diagram = analysis.bifurcations
+    sought = theory or len(analysis.solutions)
+    explored = theory or diagram.branches or diagram.regions or not diagram.ranges
+
     parts: dict[str, Iterable[Block]] = {
         "Findings": findings(analysis),
         "Model": [*model_blocks(analysis.model, full), *drawn("model"), *longer(*closed("non-negativity"))],
-        "Reproduction number": [*r0_blocks(r0, full), *closed(*["disease-free"] * full, "r0")] if r0 else [],
+        "Reproduction number": [*r0_blocks(r0, full), *threshold] if r0 else [],
         "Solutions and stability": [
-            *solution_blocks(analysis.solutions, full),
+            *(solution_blocks(analysis.solutions, full) if sought else unsought),
             *drawn("solutions"),
-            *closed(*["disease-free", "r0"] * (full and not r0), "endemic", *["stability"] * full),
+            *states,
         ],
         "Bifurcations": [
             *drawn("bifurcations"),
-            *diagram_blocks(analysis.bifurcations, full),
+            *(diagram_blocks(diagram, full) if explored else unsought),
             *longer(*closed("thresholds", "bifurcation")),
         ],
         "Long-run behaviour": [
@@ -100,8 +102,13 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
     return [section for section in made if section.blocks]
 
 
-def _is_used(name: str, entries: list) -> bool:
-    """Whether another entry's formula mentions this name."""
-    return any(
-        name == symbol.name for entry in entries if entry.name == "R0" for symbol in entry.expression.free_symbols
-    )
+def _for_r0(entries: Sequence[Formula]) -> list[Formula]:
+    """The formula for R0, and those of the names in it."""
+    used = {symbol.name for entry in entries if entry.name == "R0" for symbol in entry.expression.free_symbols}
+    return [entry for entry in entries if entry.name in ("R0", *used)]
+
+
+def _short_forms(entries: Sequence[Formula]) -> list[Block]:
+    if any(len(entry.text) >= _LONGEST_SHORT_FORMULA for entry in entries):
+        return [Paragraph(["The closed form is too long for a summary. A report and the JSON result hold it."])]
+    return list(formula_blocks(entries, labels=False))

@@ -38,7 +38,7 @@ _LATEX_TEXT |= {
 
 def report_files(analysis: Analysis, path: Path) -> dict[Path, bytes]:
     """The report in the format of `path`'s suffix. LaTeX's figures go beside it, named after it."""
-    from epifork.report.figures import overview
+    from epifork.report.figures.contents import overview
 
     figures = [(place, Figure(caption, draw)) for place, caption, draw in overview(analysis)]
     sections, title = outline(analysis, full=True, figures=figures), analysis.model.title or _UNTITLED

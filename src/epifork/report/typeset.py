@@ -19,6 +19,7 @@ _SMALL = (
 GREEK = frozenset(f"{_SMALL} Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split())
 _SIGNS = {"add": "+", "sub": "-", "lt": "<", "le": r"\leq", "gt": ">", "ge": r"\geq", "eq": "=", "ne": r"\neq"}
 _SIGNS |= {"and": r"\;\mathrm{and}\;", "or": r"\;\mathrm{or}\;"}
+_NUMERAL = re.compile(r"(\\frac)?\{*\d")  # after another number it would read as more digits, or a mixed fraction
 _LOGIC, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 
 
@@ -68,7 +69,7 @@ def _typeset(item: Expr, args: list[tuple[int, str]]) -> tuple[int, str]:
         case "mul" | "mul0":
             left = args[0][1] if _is_negated(item.args[0]) else part(0, _PRODUCT)
             right = part(1, _PRODUCT)
-            joint = r" \cdot " if right[0].isdigit() else r"\," if "mathrm" in left[-16:] + right[:8] else " "
+            joint = r" \cdot " if _NUMERAL.match(right) else r"\," if "mathrm" in left[-16:] + right[:8] else " "
             return _SUM if left.startswith("-") else _PRODUCT, left + joint + right
         case "div":
             sign, top = ("-", args[0][1][1:]) if _is_negated(item.args[0]) else ("", args[0][1])
@@ -76,7 +77,7 @@ def _typeset(item: Expr, args: list[tuple[int, str]]) -> tuple[int, str]:
         case "pow":
             return _POWER, f"{{{part(0, _ATOM)}}}^{{{args[1][1]}}}"
         case "lag":
-            return _POWER, f"{args[0][1]}(t - {part(1, _PRODUCT)})"
+            return _POWER, f"{part(0, _ATOM)}(t - {part(1, _PRODUCT)})"
         case "exp" if len(args[0][1]) < 40 and r"\frac" not in args[0][1]:
             return _POWER, rf"\mathrm{{e}}^{{{args[0][1]}}}"
         case "sqrt":

@@ -1,5 +1,1 @@
 """Figures of every result, drawn with Matplotlib."""
-
-from epifork.report.figures.contents import overview
-
-__all__ = ["overview"]

@@ -20,6 +20,7 @@ from epifork.report.figures.choosing import by_interest, compartments
 from epifork.report.figures.lettering import numeral, symbol
 from epifork.report.figures.placing import label_points
 from epifork.report.figures.sheet import WIDTH, Sheet
+from epifork.report.words import stability_word, type_name
 
 _LONGER = (style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
 _NEGATIVE: dict[str, Any] = {
@@ -79,7 +80,7 @@ def point_labels(diagram: Diagram) -> list[str]:
     for point, place in zip(diagram, places, strict=True):
         others = [other for other in places if f"{other:.7g}" != f"{place:.7g}"]
         digits = next(n for n in range(4, 8) if all(f"{other:.{n}g}" != f"{place:.{n}g}" for other in others))
-        name = "fold of cycles" if point.type == "fold" and point.details.get("cycle") else style.point_name(point.type)
+        name = "fold of cycles" if point.type == "fold" and point.details.get("cycle") else type_name(point.type, "–")
         labels.append(f"{name} {numeral(place, digits)}")
     return labels
 
@@ -224,7 +225,7 @@ def _key(diagram: Diagram, colours: dict[str, str], negative: bool) -> dict[str,
     shown = [branch for branch in diagram.branches if not branch.negative]
     for stable in (1, 0):
         if any((branch.stable == stable).any() for branch in shown):
-            key[style.stability_word(stable)] = Line2D([], [], color=style.GREY, **style.stability_line(stable))
+            key[stability_word(stable)] = Line2D([], [], color=style.GREY, **style.stability_line(stable))
     if any((np.isnan(branch.stable[1:]) & np.isnan(branch.stable[:-1])).any() for branch in shown):
         key["undecided"] = Line2D([], [], color=style.GREY, **style.stability_line(None))
     if not diagram.model.discrete and any(

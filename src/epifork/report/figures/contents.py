@@ -7,7 +7,10 @@ from functools import partial
 from typing import Any
 
 from epifork.analysis import Analysis
+from epifork.report.figures.flow_chart import chart_arrows
 from epifork.report.figures.save import figure_bytes
+from epifork.report.figures.series import moves
+from epifork.report.figures.spectra import simplest_branches
 
 _Entry = tuple[str, str, Any, str | None]  # section, caption, result, view
 
@@ -26,8 +29,6 @@ def overview(analysis: Analysis) -> list[tuple[str, str, Callable[[str], bytes]]
 
 
 def _model(analysis: Analysis) -> Iterator[_Entry]:
-    from epifork.report.figures.flow_chart import chart_arrows
-
     model = analysis.model
     if (model.infected or model.flows) and chart_arrows(model):
         amount = "the number that moves in one step" if model.discrete else "its total rate"
@@ -36,11 +37,9 @@ def _model(analysis: Analysis) -> Iterator[_Entry]:
 
 
 def _solutions(analysis: Analysis) -> Iterator[_Entry]:
-    from epifork.report.figures.series import moves
-
     found = analysis.solutions
     if any(len(item.spectrum) for item in found):
-        yield "solutions", "Spectra of the solutions. One that lies wholly in the shaded part is stable.", found, None
+        yield "solutions", "Spectra of the solutions. The stable side is shaded.", found, None
     if any(map(moves, found)):
         yield "solutions", "The solutions over two periods. Unstable ones are dashed.", found, "series"
 
@@ -50,8 +49,7 @@ def _bifurcations(analysis: Analysis) -> Iterator[_Entry]:
     over = " and ".join(span.name for span in diagram.ranges)
     if diagram.branches:
         yield "bifurcations", f"Solutions against {over}, with their bifurcation points.", diagram, None
-        simple = [item for item in diagram.branches if item.multiple == 1 and not item.cycle and not item.negative]
-        if any(len(row) for branch in simple for row in branch.spectra):
+        if simplest_branches(diagram):
             caption = f"Spectra of the simplest solutions as {over} varies, and their distance from instability."
             yield "bifurcations", caption, diagram, "spectrum"
     elif diagram.curves or diagram.regions is not None:

@@ -25,7 +25,7 @@ from epifork.report.figures.sheet import Sheet
 from epifork.report.figures.transfers import Arrow, arrows_of
 from epifork.report.typeset import latex_of
 
-MOST_BOXES, MOST_ARROWS = 30, 90
+_MOST_BOXES, _MOST_ARROWS = 30, 90
 _NAME_SIZE, _RATE_SIZE = 14.0, 10.0
 _LONGEST_RATE = 60  # names and operations
 
@@ -35,7 +35,7 @@ def flow_chart(model: Model, names: Sequence[str], sheet: Sheet) -> None:
         raise ModelError("A flow chart shows every compartment, so it takes no names.")
     arrows = chart_arrows(model)
     if arrows is None:
-        raise ModelError(f"A flow chart of over {MOST_BOXES} compartments or {MOST_ARROWS} arrows could not be read.")
+        raise ModelError(f"A flow chart of over {_MOST_BOXES} compartments or {_MOST_ARROWS} arrows could not be read.")
     labels = [_label(model, arrow.rate) for arrow in arrows]
     sizes = _half_sizes([symbol(name) for name in model.compartments], _NAME_SIZE)
     half = complex(max(20.0, sizes.real.max() + 7), 15.0)
@@ -76,8 +76,8 @@ def flow_chart(model: Model, names: Sequence[str], sheet: Sheet) -> None:
 
 def chart_arrows(model: Model) -> list[Arrow] | None:
     """None where there are too many to read."""
-    arrows = arrows_of(model) if len(model.compartments) <= MOST_BOXES else None
-    return arrows if arrows is not None and len(arrows) <= MOST_ARROWS else None
+    arrows = arrows_of(model) if len(model.compartments) <= _MOST_BOXES else None
+    return arrows if arrows is not None and len(arrows) <= _MOST_ARROWS else None
 
 
 def _xy(point: complex) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -66,11 +67,12 @@ def orbit_diagram(sweep: Dataset, names: Sequence[str], sheet: Sheet) -> None:
     count = len(names) + exponent
     heights = [2.0] * len(names) + [1.2] * exponent
     axes = sheet.panels(count, size=(WIDTH, max(3.8, 0.8 + sum(heights))), heights=heights)
-    lost = _words(sweep) == "diverges"
+    words = _words(sweep)
+    lost, unsettled = words == "diverges", words == "undecided"
+    peaks = sweep.attrs["sampling"] == "maxima" and np.isin(words, ("periodic", "quasiperiodic", "chaotic")).any()
     for ax, name in zip(axes, names, strict=False):
         own = sweep.sel(compartment=name)
-        _dots(ax, x, own["orbit"].values)
-        peaks = sweep.attrs["sampling"] == "maxima" and (sweep["regime"].values > 3).any()
+        _dots(ax, x, own["orbit"].values, unsettled)
         ax.set_ylabel(
             ("peaks of " if peaks else "") + symbol(name) + ", once a period" * (sweep.attrs["sampling"] == "period")
         )
@@ -84,14 +86,17 @@ def orbit_diagram(sweep: Dataset, names: Sequence[str], sheet: Sheet) -> None:
             ax.fill_between(np.repeat(_edges(x), 2)[1:-1], 0, 1, where=np.repeat(lost, 2), zorder=0, **shade)
         ax.set_xlim(_edges(x)[[0, -1]])
     sheet.label_below(label)
-    sheet.legend({"diverges": Patch(color=shade["color"])} if lost.any() else {})
+    key: dict[str, Artist] = {"diverges": Patch(color=shade["color"])} if lost.any() else {}
+    if np.isfinite(sweep["orbit"].values[unsettled]).any():
+        key["undecided"] = Line2D([], [], color=style.ORANGE, marker="o", markersize=3, linestyle="none")
+    sheet.legend(key)
 
 
 def _edges(x: np.ndarray) -> np.ndarray:
     return np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) if len(x) > 1 else x + np.array([-0.5, 0.5])
 
 
-def _dots(ax: Any, x: np.ndarray, orbits: np.ndarray) -> None:
+def _dots(ax: Any, x: np.ndarray, orbits: np.ndarray, unsettled: np.ndarray) -> None:
     """Samples that repeat are drawn once. Clouds get finer dots than lines, so that their texture shows."""
     finite = np.isfinite(orbits)
     if not finite.any():
@@ -106,12 +111,11 @@ def _dots(ax: Any, x: np.ndarray, orbits: np.ndarray) -> None:
     fresh = np.isfinite(ordered) & (np.diff(levels, axis=1, prepend=-np.inf) != 0)
     cloudy = fresh.sum(axis=1, keepdims=True) > 16
     size = float(np.clip(500 / len(x), 1.3, 3.0))
-    for chosen, look in (
-        (fresh & ~cloudy, {"markersize": size}),
-        (fresh & cloudy, {"markersize": 0.42 * size, "alpha": 0.55}),
-    ):
-        dots = np.broadcast_to(x[:, None], chosen.shape)[chosen], ordered[chosen]
-        ax.plot(*dots, "o", color=style.INK, markeredgewidth=0, rasterized=fresh.sum() > style.DENSE, **look)
+    looks = ((fresh & ~cloudy, {"markersize": size}), (fresh & cloudy, {"markersize": 0.42 * size, "alpha": 0.55}))
+    for (dots, look), (rows, colour) in itertools.product(looks, ((~unsettled, style.INK), (unsettled, style.ORANGE))):
+        if (chosen := dots & rows[:, None]).any():
+            places = np.broadcast_to(x[:, None], chosen.shape)[chosen], ordered[chosen]
+            ax.plot(*places, "o", color=colour, markeredgewidth=0, rasterized=fresh.sum() > style.DENSE, **look)
 
 
 def _largest(sweep: Dataset) -> np.ndarray:

@@ -17,6 +17,7 @@ from epifork.report.figures import style
 from epifork.report.figures.lettering import symbol
 from epifork.report.figures.placing import BeforeDrawing, inked, label_points
 from epifork.report.figures.sheet import WIDTH, Sheet
+from epifork.report.words import type_name
 
 _CELLS = 100
 _REGION_COLOURS = {
@@ -49,9 +50,9 @@ def plane(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
     for curve in sorted(diagram.curves, key=lambda curve: curve.multiple):
         colour, dashes = _CURVE_LINES.get(curve.type, (style.PURPLE, (0, (1, 1))))
         look = {"color": colour, "linestyle": dashes, "linewidth": 1.6 if curve.multiple == 1 else 0.9}
-        name = style.point_name(curve.type) + (", longer periods" if curve.multiple > 1 else "")
+        name = type_name(curve.type, "–") + (", longer periods" if curve.multiple > 1 else "")
         key[name] = ax.plot(*_course(diagram, curve).T, **look)[0]
-    marks = [(style.point_name(point.type), point.at[first.name], point.at[second.name]) for point in diagram]
+    marks = [(type_name(point.type, "–"), point.at[first.name], point.at[second.name]) for point in diagram]
     for _, x, y in marks:
         ax.plot(x, y, clip_on=False, **style.point_marker("point"))
     sheet.legend(key, inside=False)

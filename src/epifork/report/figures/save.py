@@ -15,13 +15,12 @@ _METADATA: dict[str, dict[str, None]] = {
     "svg": dict.fromkeys(("Creator", "Date", "Format", "Type")),
     "pdf": dict.fromkeys(("Creator", "Producer", "CreationDate")),
 }
-FORMATS = tuple(_METADATA)
 
 
 def figure_bytes(result: Any, format: str, *names: str, view: str | None = None, titled: bool = True) -> bytes:
     """What `plot` would draw, as PNG, SVG or PDF. An SVG can be pasted into a page beside others."""
-    if format not in FORMATS:
-        raise ModelError(f"A figure is saved as {', '.join(FORMATS)}, not as {format!r}.")
+    if format not in _METADATA:
+        raise ModelError(f"A figure is saved as {', '.join(_METADATA)}, not as {format!r}.")
     import matplotlib.style
 
     from epifork.report.figures.sheet import Sheet

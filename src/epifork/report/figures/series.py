@@ -21,12 +21,13 @@ from epifork.report.figures import style
 from epifork.report.figures.choosing import by_interest, compartments, phase_axes
 from epifork.report.figures.lettering import numeral, plain, symbol, symbols
 from epifork.report.figures.sheet import WIDTH, Sheet
+from epifork.report.words import stability_word
 
 _SAME_SCALE = 10  # compartments whose peaks are within this ratio share a panel
 _MOST_NAMED = 28  # as many lines as there are styles
 
 
-def draw_orbit(ax: Any, run: Simulation, names: Sequence[str | None], **look: Any) -> Line2D:
+def _draw_orbit(ax: Any, run: Simulation, names: Sequence[str | None], **look: Any) -> Line2D:
     """Draw the named compartments, None being time. The line breaks at each jump, which a finer line spans."""
     columns = [0 if name is None else 1 + run.model.compartments.index(name) for name in names]
     rows = np.column_stack([run.t, run.values])[:, columns]
@@ -83,7 +84,7 @@ def time_series(run: Simulation, names: Sequence[str], sheet: Sheet) -> None:
         groups = [names]
     looks = _compartment_lines(run.model, names)
     for ax, group in zip(sheet.panels(len(groups)), groups, strict=True):
-        lines = {symbol(name): draw_orbit(ax, run, [None, name], **looks[name]) for name in group}
+        lines = {symbol(name): _draw_orbit(ax, run, [None, name], **looks[name]) for name in group}
         ax.set_ylabel(symbols(group) if len(group) <= 5 else "compartments")
         ax.set_xlim(run.t[0], run.t[-1])
         least = min(filter(None, peaks.values()), default=0.0)
@@ -134,7 +135,7 @@ def comparison(runs: Mapping[Any, Simulation], names: Sequence[str], sheet: Shee
     names = compartments(model, names) or by_interest(model)[: sheet.room or 1]
     labelled = _labelled(runs, names)
     for ax, name in zip(sheet.panels(len(names)), names, strict=True):
-        lines = {label: draw_orbit(ax, run, [None, name], **look) for label, run, look in labelled}
+        lines = {label: _draw_orbit(ax, run, [None, name], **look) for label, run, look in labelled}
         ax.set_ylabel(symbol(name))
         ax.set_xlim(0, max(run.t[-1] for run in runs.values()))
     _label_time(model, sheet)
@@ -183,7 +184,7 @@ def portrait(runs: Simulation | Mapping[Any, Simulation], names: Sequence[str], 
     ax, names = _phase_panel(next(iter(several.values())).model, names, sheet)
     lines = {}
     for label, run, look in _labelled(several, names):
-        lines[label] = draw_orbit(ax, run, names, **look)
+        lines[label] = _draw_orbit(ax, run, names, **look)
         start = ax.plot(*(run[name][:1] for name in names), **style.point_marker("start"))[0]
     sheet.legend((_bold(lines) if runs is several else {}) | {"start": start})
 
@@ -224,7 +225,7 @@ def attractor_portrait(attractor: Attractor, names: Sequence[str], sheet: Sheet)
         last = -int(attractor.period or 1)
         ax.plot(*(run[name][last:] for name in names), "o", color=style.BLUE)
     else:
-        draw_orbit(ax, run, names, color=style.BLUE)
+        _draw_orbit(ax, run, names, color=style.BLUE)
 
 
 def solution_labels(found: Solutions) -> list[tuple[str, Solution, str]]:
@@ -235,7 +236,7 @@ def solution_labels(found: Solutions) -> list[tuple[str, Solution, str]]:
     periods = {item.period for item in found}
     for item in found:
         period = f", period {numeral(item.period)}" if item.period and len(periods) > 1 else ""
-        labels.append(f"{style.stability_word(item.stable)} {item.type.replace('other', 'solution')}{period}")
+        labels.append(f"{stability_word(item.stable)} {item.type.replace('other', 'solution')}{period}")
     spare = [colour for colour in style.COLOURS * len(found) if colour not in (style.BLUE, style.RED, style.INK)]
     rows: list[tuple[str, Solution, str]] = []
     for at, (label, item) in enumerate(zip(labels, found, strict=True)):
@@ -271,7 +272,7 @@ def solution_series(found: Solutions, names: Sequence[str], sheet: Sheet) -> Non
     for ax, name in zip(sheet.panels(len(names)), names, strict=True):
         for label, item, colour in rows:
             run = _as_run(model, item, length)
-            lines[label] = draw_orbit(ax, run, [None, name], color=colour, **style.stability_line(item.stable))
+            lines[label] = _draw_orbit(ax, run, [None, name], color=colour, **style.stability_line(item.stable))
         ax.set_ylabel(symbol(name))
     _label_time(model, sheet)
     sheet.legend(lines, inside=False)
@@ -288,5 +289,5 @@ def solution_portrait(found: Solutions, names: Sequence[str], sheet: Sheet) -> N
             look = {"color": colour, "markerfacecolor": colour if item.stable else "white", "zorder": 3}
             lines[label] = ax.plot(*(run[name] for name in names), "o", **look)[0]
         else:
-            lines[label] = draw_orbit(ax, run, names, color=colour, **style.stability_line(item.stable))
+            lines[label] = _draw_orbit(ax, run, names, color=colour, **style.stability_line(item.stable))
     sheet.legend(lines)

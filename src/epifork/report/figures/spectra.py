@@ -81,12 +81,18 @@ def _fit_scale(ax: Any, axis: str, parts: np.ndarray) -> None:
         ax.set(**{f"{axis}lim": (low - margin, high + margin)})
 
 
+def simplest_branches(diagram: Diagram) -> list[Branch]:
+    """Those of the shortest period, if they have a spectrum."""
+    simple = [item for item in diagram.branches if item.multiple == 1 and not item.cycle and not item.negative]
+    return [branch for branch in simple if any(row.size for row in branch.spectra)]
+
+
 def spectra_along(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
     """The spectra of the simplest solutions, coloured by the parameter, beside their distance from instability."""
     span = diagram.ranges[0]
-    simple = [item for item in diagram.branches if item.multiple == 1 and not item.cycle and not item.negative]
+    simple = simplest_branches(diagram)
     types = _types([branch.type for branch in simple], names)
-    branches = [branch for branch in simple if branch.type in types and any(row.size for row in branch.spectra)]
+    branches = [branch for branch in simple if branch.type in types]
     if not names:  # one that is never stable only stretches the axes
         branches = [branch for branch in branches if (branch.stable == 1).any()] or branches
     if not branches:

@@ -21,7 +21,6 @@ DENSE = 2000  # more points than this are rasterised in vector files
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)))
 _POINT_MARKERS = {"transcritical": "s", "fold": "o", "pitchfork": "v", "hopf": "D", "flip": "^", "neimark-sacker": "p"}
-_SURNAMES = ("hopf", "neimark", "sacker", "bogdanov", "takens", "bautin")
 
 
 def nth_line(index: int) -> dict[str, Any]:
@@ -37,10 +36,6 @@ def stability_line(stable: float | None) -> dict[str, Any]:
     return {"linestyle": (0, (4, 2.5)) if stable == 0 else (0, (1, 1.5)), "linewidth": 1.1}
 
 
-def stability_word(stable: float | None) -> str:
-    return "stable" if stable == 1 else "unstable" if stable == 0 else "undecided"
-
-
 def point_marker(kind: str) -> dict[str, Any]:
     return {
         "marker": _POINT_MARKERS.get(kind, "o"),
@@ -51,12 +46,6 @@ def point_marker(kind: str) -> dict[str, Any]:
         "linestyle": "none",
         "zorder": 5,
     }
-
-
-def point_name(kind: str) -> str:
-    """A type of bifurcation as it is printed: Neimark–Sacker, double Hopf."""
-    words = [word.title() if word in _SURNAMES else word for word in kind.split("-")]
-    return ("–" if words[0].istitle() or words[0] == "zero" else " ").join(words)
 
 
 def tint(colour: str, strength: float) -> tuple[float, float, float]:

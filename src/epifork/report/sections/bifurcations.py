@@ -20,17 +20,20 @@ from epifork.report.blocks import (
     Table,
     capitalised,
     equals,
+    more,
     name,
     number,
     sentence,
     values,
 )
-from epifork.report.findings import described, titled
 from epifork.report.typeset import latex_name
+from epifork.report.words import described, point_name, stability_word, type_name
 
 if TYPE_CHECKING:
     from epifork.dynamics.results import Bifurcation, Branch, CriticalDelays, Curve, Diagram
 
+# Each needs its title, as a model's own parameters often have these names.
+_NAMED_FIGURES = {"Hassard's figures": ("mu2", "beta2", "T2"), "Coefficients of the normal form": ("a", "b")}
 _OPINIONS = {
     True: "The branch that emerges, computed without the normal form, agrees with it.",
     False: "The branch that emerges disagrees with this normal form.",
@@ -56,10 +59,12 @@ def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
             yield from _point_blocks(point, full)
     if diagram.transitions:
         yield Heading("Nodes and foci")
-    for place in sorted(diagram.transitions, key=lambda place: tuple(place.at.values()))[: 40 if full else 4]:
+    most = 40 if full else 4
+    for place in sorted(diagram.transitions, key=lambda place: tuple(place.at.values()))[:most]:
         solution = f"{place.solution} solution".removeprefix("other ")
         change = "a node to a focus" if place.becomes == "focus" else "a focus to a node"
         yield Paragraph(["Rising through ", *values(place.at, 9), f", the {solution} turns from {change}."])
+    yield from more(diagram.transitions, most, "such places")
     for delays in diagram.critical_delays:
         yield from _delay_blocks(delays)
     if full and (rows := [_branch_row(branch) for branch in diagram.branches if not branch.negative]):
@@ -68,14 +73,13 @@ def diagram_blocks(diagram: Diagram, full: bool) -> Iterator[Block]:
 
 
 def _point_row(diagram: Diagram, point: Bifurcation) -> list[Line]:
-    label = f"{point.direction or ''} {titled(point.type)}".strip()
     coefficient = [] if point.coefficient is None else [number(point.coefficient)]
-    return [values(point.at, 9), [label], [described(diagram.model, point)], coefficient]
+    return [values(point.at, 9), [point_name(point)], [described(diagram.model, point)], coefficient]
 
 
 def _curve_row(curve: Curve) -> list[Line]:
     first, last = (values(dict(zip(curve.parameters, end, strict=True)), 5) for end in curve.points[[0, -1]])
-    return [[titled(curve.type)], first, ["closed loop"] if curve.closed else last]
+    return [[type_name(curve.type)], first, ["closed loop"] if curve.closed else last]
 
 
 def _branch_row(branch: Branch) -> list[Line]:
@@ -88,15 +92,17 @@ def _branch_row(branch: Branch) -> list[Line]:
 
 def _point_blocks(point: Bifurcation, full: bool) -> Iterator[Block]:
     details, place = point.details, ", ".join(f"{key} = {value:.6g}" for key, value in point.at.items())
-    yield Heading(f"{capitalised(titled(point.type))} at {place}")
+    yield Heading(f"{capitalised(type_name(point.type))} at {place}")
     if "meaning" in details:
         yield Paragraph([details["meaning"]])
-    figures = {"frequency": point.frequency, "l1": point.l1}
-    figures |= {key: details.get(key) for key in ("c1", "mu2", "beta2", "T2", "a", "b") if full}
+    figures = {"frequency": point.frequency, "l1": point.l1, "c1": details.get("c1") if full else None}
     if known := {key: value for key, value in figures.items() if value is not None}:
         yield Paragraph(values(known))
     if not full:
         return
+    for title, keys in _NAMED_FIGURES.items():
+        if known := {key: details[key] for key in keys if key in details}:
+            yield Paragraph([f"{title}: ", *values(known)])
     yield Paragraph(["State: ", *values(point.state, 6, 40)])
     if "normal_form" in details and "crossing_speed" in details:
         yield Paragraph(sentence("Normal form, with crossing speed {}:", number(details["crossing_speed"])))
@@ -104,6 +110,7 @@ def _point_blocks(point: Bifurcation, full: bool) -> Iterator[Block]:
     if "centre_manifold" in details and np.isfinite(list(details["centre_manifold"].values())).all():
         yield Paragraph(["Centre manifold, to second order:"])
         yield from (Display(_manifold(point, key)) for key in list(point.state)[:SHORT])
+        yield from more(point.state, SHORT, "compartments")
     if "agrees" in details:
         yield Paragraph([_OPINIONS[details["agrees"]]], "computed" if details["agrees"] else "unknown")
 
@@ -133,7 +140,7 @@ def _delay_blocks(delays: CriticalDelays) -> Iterator[Block]:
     subject, (key, level) = f"the {delays.solution} equilibrium".replace("other ", ""), next(iter(delays.state.items()))
     if delays.solution != "disease-free":
         subject += f" at {key} = {level:.6g}"
-    state = {True: "stable", False: "unstable", None: "undecided"}[delays.stable_without_delay]
+    state = stability_word(delays.stable_without_delay).replace("undecided", "of undecided stability")
     if not delays.crossings:
         yield Heading(f"Every delay {delays.parameter}")
         yield Paragraph(["For every value of ", name(delays.parameter), f", {subject} is {state}."])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from epifork.report.blocks import SHORT, Block, Display, Line, Paragraph, Table, equals, name, number, sentence
+from epifork.report.blocks import SHORT, Block, Display, Line, Paragraph, Table, equals, more, name, number, sentence
 from epifork.report.sections.equations import formula_blocks, written
 from epifork.report.typeset import latex_name
 
@@ -23,8 +23,10 @@ _READING = (
 def r0_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
     yield Paragraph([equals("R0", r0.value, 9)], "computed" * full)
     yield Paragraph(["Counted as new infections:"])
-    for key, term in list(r0._terms.items())[: 200 if full else SHORT]:
+    most = 200 if full else SHORT
+    for key, term in list(r0._terms.items())[:most]:
         yield Display(written(term, f"{key}: ", rf"{latex_name(key)}\colon\; "))
+    yield from more(r0._terms, most, "compartments with new infections")
     if r0.value == 0:
         yield Paragraph(["A rare infection causes no new ones here, so R0 says nothing of a larger outbreak."])
     if r0.peak is not None:
@@ -40,13 +42,15 @@ def lever_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
     if endemic := r0.endemic_indices:
         head.append(["Index of endemic level" + ("" if r0._endemic and r0._endemic.stable else " (not stable)")])
     rows: list[list[Line]] = []
-    for key in list(r0.indices)[: 100 if full else SHORT]:
+    most = 100 if full else SHORT
+    for key in list(r0.indices)[:most]:
         critical = _cell(r0.critical.get(key), 6, "none" if key in r0.critical else "not sought")
         row = [[name(key)], _cell(r0.model.parameters[key], 6), _cell(r0.indices[key])]
         row.append([*critical, " (backward)"] if key in r0.backward else critical)
         rows.append([*row, _cell(endemic[key])] if endemic else row)
     if rows:
         yield Table(head, rows)
+        yield from more(r0.indices, most, "parameters")
         yield Paragraph([_READING], "computed" * full)
     if r0.uncertainty is not None:
         yield from _uncertainty_blocks(r0.uncertainty)

@@ -8,7 +8,7 @@ from functools import partial
 from epifork.model.expr import Expr
 from epifork.model.model import Assignments, Model
 from epifork.model.writer import expression_text
-from epifork.report.blocks import SHORT, Block, Display, Math, Paragraph, joined, name, sentence, values
+from epifork.report.blocks import SHORT, Block, Display, Math, Paragraph, joined, more, name, sentence, values
 from epifork.report.typeset import latex_formula, latex_name, latex_of
 from epifork.symbolic.results import Formula
 
@@ -37,8 +37,7 @@ def model_blocks(model: Model, full: bool) -> Iterator[Block]:
     yield Paragraph([f"Read as {_KINDS[model.kind]}:"])
     for key, suffix, right in lines[:most]:
         yield Display(written(right, f"{key}{suffix} = ", f"{{{latex_name(key)}}}{suffix} = "))
-    if len(lines) > most:
-        yield Paragraph([f"There are {len(lines) - most} more equations and definitions."])
+    yield from more(lines, most, "equations and definitions")
     for pulse in model.pulses:
         template = "Every {}:" if pulse.start is pulse.period else "Every {} from {}:"
         yield Paragraph(sentence(template, written(pulse.period), written(pulse.start)))

@@ -7,8 +7,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifork.report.blocks import SHORT, Block, Heading, Paragraph, capitalised, joined, name, number, sentence, values
-from epifork.report.findings import described, long_run
+from epifork.report.blocks import (
+    SHORT,
+    Block,
+    Heading,
+    Paragraph,
+    beside_one,
+    capitalised,
+    joined,
+    more,
+    name,
+    number,
+    sentence,
+    values,
+)
+from epifork.report.findings import long_run
+from epifork.report.words import described
 
 if TYPE_CHECKING:
     from epifork.dynamics.attractor import Attractor
@@ -32,12 +46,11 @@ def solution_blocks(found: Solutions, full: bool) -> Iterator[Block]:
                 if np.ptp(column)
             ]
             yield Paragraph(["Range: ", *joined(spans, most)])
-        if upper := [number(value, pair=True) for value in solution.spectrum if value.imag >= 0]:
+        if upper := [number(root, beside_one(abs(root)), pair=True) for root in solution.spectrum if root.imag >= 0]:
             yield Paragraph(
                 [at_rest if solution.period is None else "Multipliers: ", *joined(upper, 12 if full else 4)]
             )
-    if len(found) > most:
-        yield Paragraph([f"There are {len(found) - most} more solutions."])
+    yield from more(found, most, "solutions")
 
 
 def attractor_blocks(attractor: Attractor) -> Iterator[Block]:

@@ -1,0 +1,85 @@
+"""A summary says no more and no less than the result."""
+
+import io
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from rich.console import Console
+
+import epifork
+from epifork.dynamics.results import Bifurcation
+from epifork.model.errors import Notice
+from epifork.report.outline import outline
+from epifork.report.terminal import write_sections
+
+SIS = "I' = b*I*(1 - I) - I\nI(0) = 0.1\ninfected: I\nb = "
+
+
+@cache
+def analysed(text):
+    return epifork.analyze(epifork.parse(text), budget=0)
+
+
+def summary(analysis, sections=None):
+    write_sections(Console(file=(text := io.StringIO())), "", outline(analysis, full=False)[:sections])
+    return " ".join(text.getvalue().split())
+
+
+def findings(**changes):
+    return summary(replace(analysed(SIS + "2"), **changes), 1)
+
+
+@pytest.mark.parametrize(("b", "verdict"), [("1.0000004", "spreads"), ("0.9999996", "dies out")])
+def test_r0_is_not_rounded_to_the_threshold(b, verdict):
+    r0 = epifork.r0(epifork.parse(SIS + b))
+    assert f"R0 = {b}, so a rare infection {verdict}" in findings(r0=r0)
+
+
+def test_an_undecided_solution_is_owned_up_to_beside_a_stable_one():
+    found = analysed(SIS + "2").solutions
+    free = replace(found[0], stable=None, period=1.0, spectrum=np.array([1 - 2e-8 + 0j]))
+    changed = replace(found, items=(free, found[1]))
+    assert "cannot decide the stability of the disease-free" in findings(solutions=changed)
+    assert "Multipliers: 0.99999998" in summary(replace(analysed(SIS + "2"), solutions=changed))
+
+
+@pytest.mark.parametrize(
+    ("kind", "direction", "details", "words"),
+    [
+        ("hopf", "supercritical", {"otherwise_stable": True}, "a stable oscillation is born"),
+        ("hopf", "supercritical", {"otherwise_stable": False}, "an unstable oscillation is born"),
+        ("hopf", "supercritical", {"otherwise_stable": True, "agrees": False}, "equilibrium (supercritical Hopf, dir"),
+        ("hopf", "degenerate", {"otherwise_stable": True}, "there is a bifurcation"),
+        ("flip", "subcritical", {"otherwise_stable": True}, "an unstable solution of twice the period"),
+        ("flip", "supercritical", {"cycle": True}, "a new solution of twice the period"),
+        ("transcritical", None, {"otherwise_stable": False}, "two solutions cross"),
+    ],
+)
+def test_what_a_point_is_said_to_give_birth_to(kind, direction, details, words):
+    point = Bifurcation(kind, {"b": 3.0}, {"I": 0.5}, None, "endemic", direction, details=details)
+    assert words in findings(bifurcations=replace(analysed(SIS + "2").bifurcations, points=(point,)))
+
+
+def test_the_findings_point_to_warnings_that_bear_on_them():
+    assert "warnings" not in findings()
+    assert "contradict each other: see the warnings" in findings(warnings=(Notice("contradiction", "So."),))
+
+
+def test_what_was_never_sought_is_not_reported_as_not_found():
+    text = summary(analysed("x' = -a*x(t - 1)\nevery 1: x += 1\na = 1\nvary: a = 0.5 .. 1"))
+    assert text.count("not sought") == 2
+    assert "was found" not in text
+
+
+def test_a_list_that_is_cut_says_so():
+    names = [f"g{at}" for at in range(14)]
+    text = SIS.replace("- I\n", f"- ({' + '.join(names)})*I\n") + "2\n" + ", ".join(f"{name} = 0.1" for name in names)
+    assert "Further parameters not shown here: 3." in epifork.r0(epifork.parse(text))._repr_html_()
+
+
+def test_a_notebook_shows_the_warnings_about_the_model():
+    model = epifork.parse(SIS + "2, spare = 1")
+    assert [notice.code for notice in model.notices] == ["unused-parameter"]
+    assert all("<h2>Warnings" in part(model)._repr_html_() for part in (epifork.r0, epifork.solutions))
