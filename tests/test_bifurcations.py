@@ -273,3 +273,32 @@ def test_a_branch_is_known_where_the_unit_of_the_parameter_changes_fast():
     (track,) = Exploration(setting, longest=0.1).run().tracks
     start = track.points[0].data
     assert all(track.holds(replace(start, p=np.array([value]))) for value in np.geomspace(1e-4, 2, 60))
+
+
+LOGISTIC = "x[n+1] = m*x*(1 - x)\nm = 3.2, x(0) = 0.3"
+
+
+def test_doublings_are_found_when_the_range_begins_after_the_first():
+    """The published values for the logistic map."""
+    found = diagram(LOGISTIC, 3.5, 3.58)
+    assert [(point.type, point.period) for point in found] == [("flip", 4), ("flip", 8)]
+    assert [point.at["m"] for point in found] == pytest.approx([3.5440903596, 3.5644072661], abs=1e-9)
+
+
+def test_a_window_in_chaos_is_found():
+    found = [point for point in diagram(LOGISTIC, 3.75, 3.87) if point.period == 3]
+    wanted = [("fold", pytest.approx(1 + math.sqrt(8))), ("flip", pytest.approx(3.8414990075))]
+    assert [(point.type, point.at["m"]) for point in found] == wanted
+
+
+def test_a_loop_of_locked_solutions_is_followed_once():
+    """The delayed logistic map locks to period 7 between two folds, where a stable and a saddle orbit meet."""
+    found = diagram("x[n+1] = m*x*(1 - y)\ny[n+1] = x\nm = 1.9, x(0) = 0.4, y(0) = 0.4", 2.15, 2.22)
+    folds = [point for point in found if point.period == 7]
+    assert [point.type for point in folds] == ["fold", "fold"] and found.warnings == ()
+    for point in folds:
+        (x, y), m, product = point.state.values(), point.at["m"], np.eye(2)
+        for _ in range(7):
+            x, y, product = m * x * (1 - y), x, np.array([[m * (1 - y), -m * x], [1, 0]]) @ product
+        assert [x, y] == pytest.approx(list(point.state.values()))
+        assert abs(np.linalg.eigvals(product) - 1).min() < 1e-6

@@ -10,7 +10,8 @@ import numpy as np
 from epifork.dynamics.continuation import Point, axis, correct
 from epifork.dynamics.detection import Critical, critical_points
 from epifork.dynamics.kinds import Returns
-from epifork.dynamics.search import search, settle, subharmonics
+from epifork.dynamics.repeats import settled_on, subharmonics
+from epifork.dynamics.search import search, settle
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.shooting import problem_on
 from epifork.dynamics.sifting import is_isolated
@@ -25,6 +26,7 @@ Progress = Callable[[str], None]
 SEED_FRACTIONS = np.array([0.5173, 0.2689, 0.7591, 0.0913, 0.9037, 0.0041, 0.9963])  # of the range; none is round
 LONGEST_REPEAT = 8
 _MOST_TRACKS = 80
+_MAP_TRIALS, _FLOW_TRIALS = 400, 32  # values across the range at which orbits may be run
 
 
 def seeds_across(lines: list[Setting], fractions: np.ndarray) -> list[list[Site]]:
@@ -75,9 +77,30 @@ class Exploration:
                 self.typical = np.maximum(self.typical, 0.2 * abs(setting.initial))
         for site in sorted(seeds, key=lambda site: (site.kind.multiple, len(site.face.support))):
             self._seed(site)
+        if isinstance(setting.kind, Returns):
+            self._seed_attractors()
         self._note_singular_ends()
         self.criticals.sort(key=lambda critical: critical.site.p[setting.varied[0]])
         return self
+
+    def _seed_attractors(self) -> None:
+        """Where nothing known is stable, see what orbits settle on: a window in chaos, or a doubling begun outside
+        the range. They start from the initial state, and beside the nearest solution on the largest face."""
+        setting, span = self.setting, self.span
+        count = round((_MAP_TRIALS if setting.system.discrete else _FLOW_TRIALS) * LONGEST_STEP / self.longest)
+        values = span.low + (np.arange(count) + 0.47) / count * (span.high - span.low)
+        for track in self.tracks:
+            values = values[~track.may_attract(values)]
+        p = np.repeat(setting.p[:, None], len(values), axis=1)
+        p[setting.varied[0]] = values
+        x, sites = setting.initial_at(p), [point.data for track in self.tracks for point in track.points]
+        if sites and values.size:
+            most = max(len(site.face.support) for site in sites)
+            sites = [site for site in sites if len(site.face.support) == most]
+            nearest = abs(np.array([site.p[setting.varied[0]] for site in sites]) - values[:, None]).argmin(axis=1)
+            x, p = np.hstack([x, np.transpose([sites[at].nudged() for at in nearest])]), np.tile(p, 2)
+        for site in sorted(settled_on(setting, x, p, self.longest_repeat), key=lambda site: site.kind.multiple):
+            self._seed(site)
 
     def _note_singular_ends(self) -> None:
         """As where the disease drives the population to extinction, at which S*I/N has no derivative."""

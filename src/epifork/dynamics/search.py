@@ -18,8 +18,6 @@ from epifork.engine.integrator import Integrator, magnitudes
 from epifork.engine.schedule import Events
 
 _PINNED_ITERATIONS = 8
-_LONGEST_REPEAT = 32
-_RINGS = 8  # starts around each solution, for each longer period
 
 
 def search(setting: Setting, p: np.ndarray, *, invaded: bool = True, effort: float = 1.0) -> list[list[Site]]:
@@ -36,7 +34,7 @@ def search(setting: Setting, p: np.ndarray, *, invaded: bool = True, effort: flo
             strict=True,
         )
         columns = np.repeat(np.arange(p.shape[1]), [len(each) for each in starts])
-        x, converged = _from_afar(setting, face, np.vstack(starts), p[:, columns], np.concatenate(pinned))
+        x, converged = from_afar(setting, setting.kind, face, np.vstack(starts), p[:, columns], np.concatenate(pinned))
         ends = [x[converged & (columns == column)] for column in range(len(found))]
         for sites, more in zip(found, sifted(setting, setting.kind, face, ends, p), strict=True):
             sites += more
@@ -47,63 +45,6 @@ def settle(setting: Setting, kind: Kind, face: Face, x: np.ndarray, p: np.ndarra
     """The solution that Newton's method reaches from x, if any."""
     sites = sifted(setting, kind, face, [x[None]], p[:, None])[0]
     return sites[0] if sites else None
-
-
-def repeating(setting: Setting, x: np.ndarray, p: np.ndarray) -> Site | None:
-    """The stable solution, of any period up to 32, that a return map's orbit from x settles on."""
-    kind = setting.kind
-    if not isinstance(kind, Returns):
-        return None
-    rough = replace(kind, tolerance=1e-8, most_steps=2000)
-    orbit = rough.iterates(x[:, None], p[:, None], 4000 if kind.system.discrete else 400)[:, :, 0]
-    if not np.isfinite(orbit[-1]).all():
-        return None
-    dying = (abs(orbit[-64:]).max(axis=0) < 1e-12 * abs(orbit[-128 - 64 : -128]).max(axis=0)) & setting.nonnegative
-    last = np.where(dying, 0.0, orbit[-1])
-    size = np.maximum(abs(orbit[-64:]).max(axis=0), 1e-9 * abs(orbit).max(axis=0) + 1e-300)
-    gaps = (abs(orbit[-2 : -2 - _LONGEST_REPEAT : -1] - orbit[-1]) / size).max(axis=1)
-    face = setting.face_of(last)
-    for repeats in 1 + np.flatnonzero(gaps < 0.05)[:4] if face else ():
-        site = face and settle(setting, replace(kind, repeats=int(repeats)), face, last, p)
-        if site and site.parts[0].exponents.real.max(initial=-1) < 0 and not has_shorter_period(site):
-            return site
-    return None
-
-
-def subharmonics(setting: Setting, sites: list[Site], longest: int) -> list[Site]:
-    """Solutions of two or three periods around those that pulses or seasons leave ringing, as measles does."""
-    kind = setting.kind
-    if not isinstance(kind, Returns) or kind.system.discrete:
-        return []
-    found: list[Site] = []
-    for face in dict.fromkeys(site.face for site in sites if _rings(site)):
-        around = [site for site in sites if site.face is face and site.kind.multiple == 1]
-        x, p = (np.repeat([getattr(site, name) for site in around], _RINGS, axis=0) for name in ("x", "p"))
-        x = x * np.exp(np.random.RandomState(0).randn(*x.shape) * np.where(face.logarithmic, 2.0, 0.3))
-        for repeats in range(2, min(longest, 3) + 1):
-            longer = replace(kind, repeats=repeats)
-            rough = replace(longer, tolerance=1e-7, most_steps=_step_allowance(setting, kind))
-            ends, converged = newton(Chart(setting, rough, face, _typical(setting, x)), x, p.T, 20)
-            for site, each, good in zip(
-                around, np.split(ends, len(around)), np.split(converged, len(around)), strict=True
-            ):
-                good &= (abs(each - site.x) > 1e-3 * abs(site.x)).any(axis=1)
-                found += [
-                    new
-                    for new in sifted(setting, longer, face, [each[good]], site.p[:, None])[0]
-                    if not has_shorter_period(new)
-                ]
-    return found
-
-
-def _rings(site: Site) -> bool:
-    exponents = site.parts[0].exponents
-    return bool(((exponents.real > -0.7) & (abs(np.sin(exponents.imag)) > 1e-3) & (abs(exponents.imag) > 0.5)).any())
-
-
-def has_shorter_period(site: Site) -> bool:
-    points = site.orbit_points
-    return bool((abs(points[1:] - site.x) <= 1e-6 * abs(points).max(axis=0)).all(axis=1).any())
 
 
 def settled_states(setting: Setting, x: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -165,17 +106,26 @@ def _typical(setting: Setting, x: np.ndarray) -> np.ndarray:
     return 1e-3 * np.minimum(magnitudes(setting.initial), magnitudes(np.nan_to_num(abs(x)).max(axis=0, initial=0.0)))
 
 
-def _from_afar(
-    setting: Setting, face: Face, x: np.ndarray, p: np.ndarray, pinned: np.ndarray
+def from_afar(
+    setting: Setting,
+    kind: Kind,
+    face: Face,
+    x: np.ndarray,
+    p: np.ndarray,
+    pinned: np.ndarray | None = None,
+    most: int = 60,
 ) -> tuple[np.ndarray, np.ndarray]:
-    kind = setting.kind
+    """Newton's method at a rough tolerance from wild starts, the rows of x. Returns the ends and which converged."""
     if isinstance(kind, Returns) and not kind.system.discrete:
-        kind = replace(kind, tolerance=1e-7, most_steps=_step_allowance(setting, kind))
+        kind, most = (
+            replace(kind, tolerance=1e-7, most_steps=_step_allowance(setting, replace(kind, repeats=1))),
+            min(most, 30),
+        )
     chart = Chart(setting, kind, face, _typical(setting, x))
     culled = np.isin(face.support, setting.invaders) & chart.logs
-    if culled.any() and pinned.any():
+    if culled.any() and pinned is not None and pinned.any():
         x[pinned] = newton(chart, x[pinned], p[:, pinned], _PINNED_ITERATIONS, culled)[0]
-    return newton(chart, x, p, 30 if kind.discrete and not kind.system.discrete else 60)
+    return newton(chart, x, p, most)
 
 
 def _step_allowance(setting: Setting, kind: Returns) -> float:

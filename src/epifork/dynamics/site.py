@@ -9,6 +9,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
 from epifork.dynamics.linear import Linearisation, in_order
@@ -70,6 +71,12 @@ class Site:
             return self
         orbit = np.roll(self.orbit_points, -periods, axis=0)
         return Site(self.kind, self.face, orbit[0], self.p, orbit=orbit)
+
+    def nudged(self) -> np.ndarray:
+        """A state a few per cent away along its face, with the same conserved totals."""
+        free, size = self.face.inner, np.where(self.x != 0, abs(self.x), abs(self.x).max() or 1.0)
+        move = free.basis @ ((0.01 + 0.02 * arbitrary(len(size))) * size)[free.rows]
+        return self.x + move * min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
 
     def carried(self, direction: np.ndarray) -> np.ndarray:
         """A small displacement of x, as it is at the start of each single period."""

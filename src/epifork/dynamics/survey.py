@@ -16,8 +16,9 @@ from epifork.dynamics.exploration import Exploration, Progress
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.landmarks import negative_stretch, transitions
 from epifork.dynamics.points import bifurcation_of
+from epifork.dynamics.repeats import has_shorter_period, repeating
 from epifork.dynamics.results import CriticalDelays, Diagram, Solutions
-from epifork.dynamics.search import has_shorter_period, repeating, search, settle
+from epifork.dynamics.search import search, settle
 from epifork.dynamics.second_opinion import checked
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site, solution_of

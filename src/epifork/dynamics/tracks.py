@@ -42,6 +42,13 @@ class Track:
         starts = (self.problem.unknowns(site.shifted(periods)) for periods in range(site.kind.multiple))
         return any(lies_on(self.points, u, 1e-7) for u in starts)
 
+    def may_attract(self, values: np.ndarray) -> np.ndarray:
+        """Whether, at each value of the parameter, it has a solution that is not known to be unstable."""
+        at = np.array([point.u[-1] for point in self.points])
+        calm = np.array([point.data.stable is not False for point in self.points])
+        inside = (at[:-1] - values[:, None]) * (at[1:] - values[:, None]) <= 0
+        return (inside & calm[:-1] & calm[1:]).any(axis=1)
+
     def sites_at(self, value: float) -> list[Site]:
         """Its solutions at one value of the parameter, to the accuracy of the continuation."""
         found = [point.data for point in self.points if point.u[-1] == value]
@@ -99,6 +106,8 @@ def _one_way(problem: Steady, start: Point[Site], longest: float, first: float |
     logs = np.append(chart.face.logarithmic[problem.rows], False)
     most = _MOST_POINTS // (4 if chart.kind.multiple > 1 else 1)
     limit = 1e7 * max(abs(start.data.x).max(), chart.setting.size)
+    # A loop of longer periods may come back to the same solution at another of its phases.
+    shifted = [problem.unknowns(start.data.shifted(periods)) for periods in range(1, chart.kind.multiple)]
     try:
         for point in trace(start, longest, first):
             before = points[-1]
@@ -110,9 +119,11 @@ def _one_way(problem: Steady, start: Point[Site], longest: float, first: float |
             if (
                 len(points) > 4
                 and (before.u[-1] - start.u[-1]) * (point.u[-1] - start.u[-1]) < (longest * point.units[-1]) ** 2
-                and passes_through(before, point, start.u)
             ):
-                return [*points[1:], start], LOOP
+                if passes_through(before, point, start.u):
+                    return [*points[1:], start], LOOP
+                if any(passes_through(before, point, u) for u in shifted):
+                    return [*points[1:], point], LOOP
             points.append(point)
             if abs(point.data.x).max() > limit:
                 return points[1:], UNBOUNDED

@@ -12,7 +12,8 @@ from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
 from epifork.dynamics.linear import Coordinates, Linearisation
 from epifork.dynamics.newton import newton
-from epifork.dynamics.search import repeating, search, settled_states
+from epifork.dynamics.repeats import repeating
+from epifork.dynamics.search import search, settled_states
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart

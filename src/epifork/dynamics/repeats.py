@@ -1,0 +1,88 @@
+"""Solutions of a return map that repeat only after several periods, and that no branch of doublings need lead to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from epifork.dynamics.kinds import Returns
+from epifork.dynamics.search import from_afar, settle
+from epifork.dynamics.setting import Setting
+from epifork.dynamics.sifting import sifted
+from epifork.dynamics.site import Site
+
+_LONGEST_SETTLED = 32
+_LEG = 200  # periods whose states are held at once
+_RINGS = 8  # starts around each solution, for each longer period
+
+
+def repeating(setting: Setting, x: np.ndarray, p: np.ndarray) -> Site | None:
+    """The stable solution, of any period up to 32, that a return map's orbit from x settles on."""
+    return next(settled_on(setting, x[:, None], p[:, None], _LONGEST_SETTLED), None)
+
+
+def settled_on(setting: Setting, x: np.ndarray, p: np.ndarray, longest: int) -> Iterator[Site]:
+    """The stable solutions of up to `longest` periods on which the orbits from the columns of x settle.
+
+    Neighbouring columns that come back after the same time are taken for one solution, and only three are refined.
+    """
+    kind = setting.kind
+    if not isinstance(kind, Returns) or not x.shape[1]:
+        return
+    rough, largest = replace(kind, tolerance=1e-8, most_steps=2000), np.zeros(x.shape)
+    with np.errstate(all="ignore"):
+        for _ in range(20 if kind.system.discrete else 2):
+            orbit = rough.iterates(x, p, _LEG)
+            x, largest = orbit[-1], np.maximum(largest, abs(orbit).max(axis=0))
+        late = abs(orbit[-64:]).max(axis=0)
+        last = np.where((late < 1e-12 * abs(orbit[:64]).max(axis=0)) & setting.nonnegative, 0.0, x)
+        gaps = (abs(orbit[-2 : -2 - longest : -1] - x) / np.maximum(late, 1e-9 * largest + 1e-300)).max(axis=1)
+    allowed = (orbit[-64:] >= -setting.floor[:, None]).all(axis=(0, 1)) | (not setting.nonnegative)
+    # Among many orbits, some come back within a few per cent by chance.
+    close = (gaps < (0.05 if x.shape[1] <= 2 else 1e-3)) & allowed
+    for periods, group in groupby(range(x.shape[1]), lambda lane: tuple(1 + np.flatnonzero(close[:, lane])[:4])):
+        lanes = list(group)
+        for lane in sorted({lanes[0], lanes[len(lanes) // 2], lanes[-1]}):
+            face = setting.face_of(last[:, lane]) if periods else None
+            for repeats in periods:
+                site = face and settle(setting, replace(kind, repeats=int(repeats)), face, last[:, lane], p[:, lane])
+                if site and site.parts[0].exponents.real.max(initial=-1) < 0 and not has_shorter_period(site):
+                    yield site
+                    break
+
+
+def subharmonics(setting: Setting, sites: list[Site], longest: int) -> list[Site]:
+    """Solutions of two or three periods, stable or not, around those that ring on, as measles does under seasons."""
+    kind = setting.kind
+    if not isinstance(kind, Returns):
+        return []
+    found: list[Site] = []
+    for face in dict.fromkeys(site.face for site in sites if _rings(site)):
+        around = [site for site in sites if site.face is face and site.kind.multiple == 1]
+        x, p = (np.repeat([getattr(site, name) for site in around], _RINGS, axis=0) for name in ("x", "p"))
+        x = x * np.exp(np.random.RandomState(0).randn(*x.shape) * np.where(face.logarithmic, 2.0, 0.3))
+        for repeats in range(2, min(longest, 3) + 1):
+            longer = replace(kind, repeats=repeats)
+            ends, converged = from_afar(setting, longer, face, x, p.T, most=20)
+            for site, each, good in zip(
+                around, np.split(ends, len(around)), np.split(converged, len(around)), strict=True
+            ):
+                good &= (abs(each - site.x) > 1e-3 * abs(site.x)).any(axis=1)
+                new = sifted(setting, longer, face, [each[good]], site.p[:, None])[0]
+                found += [other for other in new if not has_shorter_period(other)]
+    return found
+
+
+def _rings(site: Site) -> bool:
+    """Whether a mode turns far in each period and hardly decays. For a map, one that alternates counts too."""
+    exponents = site.parts[0].exponents
+    turns = (abs(np.sin(exponents.imag)) > 1e-3) | site.kind.system.discrete
+    return bool(((exponents.real > -0.7) & turns & (abs(exponents.imag) > 0.5)).any())
+
+
+def has_shorter_period(site: Site) -> bool:
+    points = site.orbit_points
+    return bool((abs(points[1:] - site.x) <= 1e-6 * abs(points).max(axis=0)).all(axis=1).any())
