@@ -342,3 +342,16 @@ def test_period_doubling_cascade_agrees_with_auto(monkeypatch):
         for count, point in enumerate(families.points):
             start = auto.cycles(start, "a", (0.05, 0.386), NTST=40 * 2**count, DSMAX=0.1, STOP=["PD1"]).of("PD")[0]
             assert (point.at["a"], point.period) == pytest.approx((start.at["a"], start.period), rel=1e-7)
+
+
+def test_the_multiplier_of_a_cycle_through_a_kink():
+    """In the plane it is the exponential of the integral of the divergence, here 0.5 where |x| < 1 and -0.5 beyond."""
+    model = epifork.parse("x' = y + min(1, max(-1, x)) - 0.5*x\ny' = -x\nx(0) = 2")
+    cycle = next(solution for solution in epifork.solutions(model) if solution.period)
+    crossings = [lambda t, u, level=level: u[0] - level for level in (1, -1)]
+    start = list(cycle.state.values())
+    field = lambda t, u: [u[1] + np.clip(u[0], -1, 1) - 0.5 * u[0], -u[0]]  # noqa: E731
+    run = solve_ivp(field, (0, cycle.period), start, "DOP853", events=crossings, rtol=1e-12, atol=1e-12)
+    first, second, third, fourth = np.sort(np.concatenate(run.t_events))
+    assert run.y[:, -1] == pytest.approx(start, abs=1e-7)
+    assert cycle.spectrum == pytest.approx([np.exp(second - first + fourth - third - cycle.period / 2)], rel=1e-6)

@@ -122,3 +122,11 @@ def test_hassards_figures_are_those_of_the_exact_cycle():
     assert [point.details[name] for name in ("mu2", "beta2", "T2")] == pytest.approx([4, -8, 2], rel=1e-6)
     assert "lengthens" in point.details["meaning"]
     assert "above" in point.details["meaning"]
+
+
+def test_a_period_map_through_a_kink_has_its_true_coefficient():
+    """The period map is a - 10 exp(x - 4), whose derivatives are all -1 at the flip, though each piece is linear."""
+    model = epifork.parse("x' = -min(x, 1)\nevery 3: x = a - 10*x\na = 2.5, x(0) = 1.6\nvary: a = 2.4 .. 2.75")
+    (flip,) = epifork.bifurcations(model)
+    assert flip.at["a"] == pytest.approx(5 - np.log(10), rel=1e-8)
+    assert flip.coefficient == pytest.approx(-1 / 6 + 1 / 4, rel=1e-3) and flip.details["agrees"]

@@ -194,12 +194,33 @@ class Returns(Kind):
     def _real_form(self, x: np.ndarray, p: np.ndarray, directions: list[np.ndarray]) -> np.ndarray:
         if self.system.discontinuous and not self.system.discrete:
             return np.full(x.shape, np.nan)
-        system, scale = self.system, self.scale(x)
+        scale, p_lanes = self.scale(x), np.repeat(p[:, None], x.shape[1], axis=1)
+        sizes = [np.maximum(abs(direction / scale).max(axis=0), 1e-300) for direction in directions]
+        directions = [direction / size for direction, size in zip(directions, sizes, strict=True)]
+        form = self._differenced if self._turns_corner(x[:, :1], p) else self._varied
+        return form(x, p_lanes, directions) * np.prod(sizes, axis=0)
+
+    def _varied(self, x: np.ndarray, p: np.ndarray, directions: list[np.ndarray]) -> np.ndarray:
+        system = self.system
         for _ in directions:
             system = system.tangent
-        sizes = [np.maximum(abs(direction / scale).max(axis=0), 1e-300) for direction in directions]
-        start = tangent_start(x, [direction / size for direction, size in zip(directions, sizes, strict=True)])
-        return self._end(system, start, np.repeat(p[:, None], x.shape[1], axis=1))[-len(x) :] * np.prod(sizes, axis=0)
+        return self._end(system, tangent_start(x, directions), p)[-len(x) :]
+
+    def _turns_corner(self, x: np.ndarray, p: np.ndarray) -> bool:
+        corners = self.system.field.corners
+        if corners is None or self.system.discrete:
+            return False
+        times, states = self.profiles(x, p[:, None], 400)
+        gaps = corners.kernel(states[:, :, 0].T, p, times[:, 0])
+        return bool(((gaps > 0).any(axis=1) & (gaps < 0).any(axis=1)).any())
+
+    def _differenced(self, x: np.ndarray, p: np.ndarray, directions: list[np.ndarray]) -> np.ndarray:
+        """By central differences of the Jacobian. Higher variational equations miss the shift of a corner in time."""
+        *along, last = directions
+        signs, step = np.array(list(product((1, -1), repeat=len(along)))), 3e-3
+        near = np.hstack(list(x + step * np.tensordot(signs, along, 1)))
+        slopes = self._varied(near, np.tile(p, len(signs)), [np.tile(last, len(signs))])
+        return np.tensordot(signs.prod(axis=1), np.split(slopes, len(signs), axis=1), 1) / (2 * step) ** len(along)
 
     def orbit_points(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         if self.repeats == 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -31,6 +32,15 @@ class Field:
     def rough_kernel(self) -> Kernel:
         """For a function that is called only a few times, so that compiling it is what counts."""
         return compiled(self.outputs, self.variables, self.parameters, False)
+
+    @cached_property
+    def corners(self) -> Field | None:
+        """Functions of the variables that change sign where `min`, `max` or `abs` makes the Jacobian jump."""
+        variables = set(self.variables)
+        kinks = [item for item in walk(self.outputs) if item.op in ("min", "max", "abs")]
+        moving = fold(kinks, lambda item, args: item in variables or any(args))
+        gaps = [item.args[0] if item.op == "abs" else item.args[0] - item.args[1] for item in compress(kinks, moving)]
+        return replace(self, outputs=tuple(gaps)) if gaps else None
 
     @cached_property
     def tangent(self) -> Field:

@@ -164,6 +164,7 @@ def _located(stretch: list[Point[Cycle]], part: int, k: int) -> tuple[float, Pas
     else:
         raise Stalled("a finer mesh does not confirm it")
     straight = before.tangent[-1] * after.tangent[-1] > 0 and abs(centre.tangent[-1]) > 1e-6 * centre.units[-1]
+    straight &= abs(b.u[-1] - a.u[-1]) > 1e-7 * b.units[-1]  # along a canard, the tangent's parameter is only noise
     if straight and not part and exponent(before).imag == exponent(after).imag == 0:
         name, point = "transcritical", _between_branches(centre, reach, test)
     else:

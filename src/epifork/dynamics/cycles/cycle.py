@@ -137,18 +137,49 @@ class Cycle:
         flow = self.flow
         if part:
             return self._invasion(flow.face.blocks[part - 1])
-        which, sources = flow.lags
-        delays = flow.delays(self.value)[0][which] / self.period if len(which) else np.empty(0)
 
         def coefficients(s: np.ndarray) -> np.ndarray:
-            lagged = [self.mesh.at(self.y[:, [j]], s - delay).T for j, delay in zip(sources, delays, strict=True)]
-            inputs = np.vstack([self._at(s).T, *lagged, np.full(len(s), self.value)])
-            return self.period * flow.field.jacobian(inputs, flow.p)[1][:, :, :-1]
+            return self.period * flow.field.jacobian(self._inputs(s), flow.p)[1][:, :, :-1]
 
         def velocity(s: np.ndarray) -> np.ndarray:
+            if mesh is not self.mesh:  # the polynomials' slopes are poor beside a corner
+                return self.period * flow.field.kernel(self._inputs(s), flow.p).T
             return self.mesh.at(self.y, s, slope=True)
 
-        return Variation(self.mesh, coefficients, sources, delays, flow.work, velocity).scaled(self.scale)
+        mesh = self._mesh_with_corners()
+        return Variation(mesh, coefficients, flow.lags[1], self._delays, flow.work, velocity).scaled(self.scale)
+
+    @cached_property
+    def _delays(self) -> np.ndarray:
+        """Of each delayed value, in periods."""
+        which = self.flow.lags[0]
+        return self.flow.delays(self.value)[0][which] / self.period if len(which) else np.empty(0)
+
+    def _inputs(self, s: np.ndarray) -> np.ndarray:
+        """The variables of the flow's field, as [variable, time]."""
+        lags = zip(self.flow.lags[1], self._delays, strict=True)
+        lagged = [self.mesh.at(self.y[:, [j]], s - delay).T for j, delay in lags]
+        return np.vstack([self._at(s).T, *lagged, np.full(len(s), self.value)])
+
+    def _mesh_with_corners(self) -> Mesh:
+        """The mesh with an edge just before each jump of the Jacobian, which collocation cannot integrate across."""
+        corners = self.flow.field.corners
+        if corners is None:
+            return self.mesh
+
+        def sides(s: np.ndarray) -> np.ndarray:
+            return corners.kernel(self._inputs(s), self.flow.p) > 0
+
+        grid = np.append(0.0, self.mesh.split(4).nodes)
+        which, cell = np.nonzero(np.diff(sides(grid)))
+        if not cell.size:
+            return self.mesh
+        low, width = grid[cell], np.diff(grid)[cell]
+        for _ in range(5):  # each round narrows it to a 64th
+            width = width / 64
+            seen = sides((low + np.arange(65)[:, None] * width).ravel()).reshape(-1, 65, len(cell))
+            low = low + width * np.diff(seen[which, :, np.arange(len(cell))]).argmax(axis=1)
+        return Mesh(np.union1d(self.mesh.edges, (low - 64 * width).clip(min=0.0)), self.mesh.degree)
 
     def _invasion(self, block: Coordinates) -> Variation:
         system = self.flow.setting.system.restricted(self.flow.face.singular)

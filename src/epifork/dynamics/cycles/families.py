@@ -157,7 +157,7 @@ class CycleFamilies:
         self.families.append(family)
         for passage in passages(family, self._notices, self._work.spent + 0.3 * self._most_work):
             if not any(passage.is_same(other) for other, _ in self._passages):
-                self._passages.append(self._switch(passage, family.multiple))
+                self._passages += filter(None, [self._switch(passage, family.multiple)])
         for other in self.families:
             for end in (0, 1):
                 met = (each for each in self._origins if each not in other.caps and other.runs_into(end, each))
@@ -169,8 +169,11 @@ class CycleFamilies:
             if family.caps[end] is None and self._work.spent < self._most_work and (guess := parent(family, end)):
                 self._seed(guess)
 
-    def _switch(self, passage: Passage, multiple: int) -> tuple[Passage, str | None]:
-        """Queue the branches that leave a bifurcation. The side that they leave on gives its direction."""
+    def _switch(self, passage: Passage, multiple: int) -> tuple[Passage, str | None] | None:
+        """Queue the branches that leave a bifurcation. The side that they leave on gives its direction.
+
+        None for a supposed crossing of branches that no other branch confirms.
+        """
         cycle = passage.point.data
 
         def is_gentle(start: Point[Cycle]) -> bool:
@@ -188,6 +191,10 @@ class CycleFamilies:
                 starts, direction = [start], ("backward", "forward")[is_gentle(start)]
         elif passage.type == "transcritical":
             origin, starts = Origin("crossing", cycle, cycle.multipliers, multiple), from_crossing(passage.point)
+            if not starts:
+                where = f"{self._where(cycle.value)} (period {cycle.period:.4g})"
+                self._incomplete(f"A multiplier of a cycle seems to pass 1 at {where}, with no fold or other branch.")
+                return None
             if len(starts) == 2 and is_gentle(starts[0]) == is_gentle(starts[1]):
                 passage = replace(passage, type="pitchfork")
                 direction = ("subcritical", "supercritical")[is_gentle(starts[0])]
