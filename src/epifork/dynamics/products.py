@@ -18,6 +18,8 @@ def product_exponents(factors: np.ndarray) -> np.ndarray:
     size = factors.shape[1]
     if not np.isfinite(factors).all():
         return np.full(size, np.nan + 0j)
+    if size == 1:
+        return np.array([np.log(abs(factors) + 1e-300).sum() + 1j * np.pi * ((factors < 0).sum() % 2)])
     basis = np.linalg.qr(arbitrary(size, size))[0]
     for _ in range(_SWEEPS):
         start, triangles = basis, []

@@ -1,6 +1,7 @@
 """The times at which the equations change abruptly, which no step may cross."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -36,20 +37,38 @@ def switches(system: System) -> tuple[tuple[Expr, bool], ...]:
 def switching_times(system: System, p: np.ndarray, start: float, end: float) -> np.ndarray:
     """The breaks from `if`, `min`, `max`, `abs`, `floor` and `mod` of time, between start and end.
 
-    Each function is bisected between the breaks of those inside it. That finds every break of a piecewise
+    Each function is searched between the breaks of those inside it. That finds every break of a piecewise
     linear function; a curved one is sampled first, 32 times a radian of its fastest sine.
     """
+    used = _timing_parameters(system)
+    values = tuple(np.where(used, p, 0.0).tolist())  # so that the result is kept while the other parameters vary
+    return _switching_times(switches(system), system.parameters, values, float(start), float(end))
+
+
+@lru_cache(maxsize=64)
+def _timing_parameters(system: System) -> list[bool]:
+    used = set(walk([function for function, _ in switches(system)]))
+    return [item in used for item in system.parameters]
+
+
+@lru_cache(maxsize=16)
+def _switching_times(
+    functions: tuple[tuple[Expr, bool], ...], names: tuple[Expr, ...], p: tuple[float, ...], start: float, end: float
+) -> np.ndarray:
+    def values(expressions: tuple[Expr, ...], times: np.ndarray) -> np.ndarray:
+        return compiled(expressions, (), names)(np.empty((0, len(times))), np.array(p), times)
+
     edges = np.array([start, end])
-    for function, whole in switches(system):
+    for function, whole in functions:
         slope = derivative([function], {TIME: ONE})[0]
         grid = edges
         if TIME in walk([slope]):
             phases = [item.args[0] for item in walk([function]) if item.op in ("sin", "cos", "tan")]
-            speeds = _values(system, tuple(derivative(phases, {TIME: ONE})), p, np.linspace(start, end, 9))
+            speeds = values(tuple(derivative(phases, {TIME: ONE})), np.linspace(start, end, 9))
             samples = max(1024, _SAMPLES_PER_RADIAN * (end - start) * np.nanmax(abs(speeds), initial=0))
             grid = np.union1d(edges, np.linspace(start, end, _counted(samples)))
         level = build("floor", function) if whole else build("gt", function, function - function)
-        edges = np.union1d(edges, _changes(system, level, p, grid))
+        edges = np.union1d(edges, _changes(partial(values, (level,)), grid))
     return edges[1:-1]
 
 
@@ -59,27 +78,23 @@ def _counted(events: float) -> int:
     return int(events)
 
 
-def _values(system: System, functions: tuple[Expr, ...], p: np.ndarray, times: np.ndarray) -> np.ndarray:
-    return compiled(functions, (), system.parameters)(np.empty((0, len(times))), p, times)
-
-
-def _changes(system: System, level: Expr, p: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _changes(level: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> np.ndarray:
     """Where the whole number `level` changes, taking it to be monotone within each cell of the grid."""
     inset = np.minimum(16 * np.spacing(abs(grid).max()), np.diff(grid) / 4)
     low, high = grid[:-1] + inset, grid[1:] - inset
-    at_low, at_high = (_values(system, (level,), p, ends)[0] for ends in (low, high))
+    at_low, at_high = level(low)[0], level(high)[0]
     on_grid = grid[1:-1][at_high[:-1] != at_low[1:]]
     counts = np.nan_to_num(abs(at_high - at_low))
     _counted(counts.sum())
     cell = np.repeat(np.arange(len(low)), counts.astype(int))
     if not cell.size:
         return on_grid
-    wanted = np.arange(cell.size) - np.searchsorted(cell, cell) + 1
-    low, high = low[cell], high[cell]
-    for _ in range(80):
-        middle = (low + high) / 2
-        passed = abs(_values(system, (level,), p, middle)[0] - at_low[cell]) >= wanted
-        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+    wanted, each = np.arange(cell.size) - np.searchsorted(cell, cell) + 1, np.arange(cell.size)
+    low, high, bits = low[cell], high[cell], 5 if cell.size < 100 else 1  # for a few breaks, the calls are the cost
+    for _ in range(80 // bits):
+        cuts = np.vstack([low + (high - low) * np.arange(1 << bits)[:, None] / (1 << bits), high])
+        short = (~(abs(level(cuts[1:-1].ravel()).reshape(-1, cell.size) - at_low[cell]) >= wanted)).sum(axis=0)
+        low, high = cuts[short, each], cuts[short + 1, each]
     return np.concatenate([on_grid, high])
 
 

@@ -262,7 +262,7 @@ def _deflated(factors: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, 
 def _exponents(factors: np.ndarray, work: Work, *, thorough: bool) -> np.ndarray:
     """The logarithms of the eigenvalues of a product, which is multiplied out as far as rounding allows."""
     if factors.shape[1] == 1:
-        return np.array([np.log(abs(factors) + 1e-300).sum() + 1j * np.pi * ((factors < 0).sum() % 2)])
+        return product_exponents(factors)
     product, logarithms, safe = factors, np.zeros(len(factors)), (factors, 0.0)
     while len(product) > 1:
         odd = len(product) // 2 * 2
