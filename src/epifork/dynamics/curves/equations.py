@@ -76,7 +76,7 @@ class Locus(Problem[Spot]):
     @cached_property
     def step(self) -> float:
         """Of the differences in a stencil."""
-        return self.chart.kind.noise**0.4 if self.order == 2 else self.chart.kind.noise**0.5 / 3
+        return self.chart.kind.noise**0.4 / 8 if self.order == 2 else self.chart.kind.noise**0.5 / 3
 
     @cached_property
     def order(self) -> int:
@@ -189,9 +189,10 @@ class Meeting(Locus):
         step = chart.kind.noise ** (1 / 3) / 4
         sides = np.hstack([stencil.p + step * shift, stencil.p - step * shift])
         ahead, behind = np.split(chart.equations(np.vstack([stencil.x] * 2), sides)[0], 2)
-        push = (inverses[:, -1, :-1].real * stencil.weights * (ahead - behind)[:, stencil.rows]).sum(axis=1) / (
-            2 * step
-        )
+        # Each lane divides a logarithm's equation by its own state, whereas w is scaled by the first lane's.
+        states = np.where(chart.logs, stencil.x[:, chart.face.support], 1.0)
+        rates = ((ahead - behind) / (2 * step) * states / states[0])[:, stencil.rows]
+        push = (inverses[:, -1, :-1].real * stencil.weights * rates).sum(axis=1)
         residual, jacobian = stencil.extended(np.array([inverses[:, -1, -1].real, push]))
         forcing, rate = np.zeros(self.size + 2), abs(jacobian[-2] * self.steady.units(plain)).max()
         forcing[stencil.rows] = rate * self.borders[0] / stencil.weights

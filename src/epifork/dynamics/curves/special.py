@@ -206,12 +206,17 @@ def _degeneracies(
             values[point] = float(measured(point, measure).real)
         return values[point]
 
+    def is_sure(side: list[Point[Spot]]) -> bool:
+        """Whether the sign at the first of these points is beyond doubt, there or before it changes again."""
+        alike = itertools.takewhile(lambda point: test(point) * test(side[0]) > 0, side)
+        return any(is_significant(point, measure) for point in itertools.islice(alike, 4))
+
     for points in _stretches(path, breaks):
         if not any(is_significant(point, measure) for point in points[len(points) // 4 :: 1 + len(points) // 3]):
             continue  # zero all along, as in a symmetric or conservative system
         for _, i, j in sign_changes(points, lambda point: np.array([test(point)])):
             a, b = points[i], points[j]
-            if not (is_significant(a, measure) or is_significant(b, measure)) or (name == "fold" and _touches(a, b)):
+            if not (is_sure(points[i::-1]) and is_sure(points[j:])) or (name == "fold" and _touches(a, b)):
                 continue
             try:
                 found.append(Special(special, _zero(a, b, test)))
