@@ -110,8 +110,8 @@ def test_a_point_at_zero_and_a_direction_that_the_normal_form_leaves_open():
 
 def test_a_doubling_past_those_that_are_followed_is_not_called_false():
     """The logistic map doubles at 3, 3.4495, 3.5441, 3.5644 and 3.5688."""
-    wanted = {"flip at r = 3.5644": True, "flip at r = 3.5688": None, "flip at r = 3.5500": False}
-    judged(LOGISTIC + "\nvary: r = 3.4 .. 3.58", wanted)
+    judged(LOGISTIC + "\nvary: r = 1.7 .. 7.2", {"flip at r = 3.5688": None, "flip at r = 3.5500": False})
+    judged(LOGISTIC + "\nvary: r = 3.4 .. 3.5", {"flip at r = 3.4495": True})  # of a cycle born outside the range
 
 
 def test_the_other_convention_for_a_vector_is_pointed_out():

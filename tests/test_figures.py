@@ -243,6 +243,12 @@ def test_spectra():
     assert np.asarray(dots.get_offsets()[:, 0]) == pytest.approx(2 - np.asarray(dots.get_array()))
 
 
+def test_a_far_multiplier_is_still_seen_outside_the_circle():
+    ax = epifork.plot(epifork.solutions(epifork.parse("x[n+1] = -50*x\ny[n+1] = y/2")))
+    assert ax.lines[0].get_xydata() == pytest.approx(np.array([[-4, 0], [0.5, 0]]))
+    assert ax.get_xlim()[0] < -4
+
+
 def test_periodic_solutions():
     found = epifork.solutions(epifork.parse("x' = -x\nevery 1: x += 1"))
     t, x = points_of(epifork.plot(found, view="series").lines[:1]).T

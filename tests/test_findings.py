@@ -33,8 +33,7 @@ def findings(**changes):
 
 @pytest.mark.parametrize(("b", "verdict"), [("1.0000004", "spreads"), ("0.9999996", "dies out")])
 def test_r0_is_not_rounded_to_the_threshold(b, verdict):
-    r0 = epifork.r0(epifork.parse(SIS + b))
-    assert f"R0 = {b}, so a rare infection {verdict}" in findings(r0=r0)
+    assert f"R0 = {b}, so a rare infection {verdict}" in summary(analysed(SIS + b), 1)
 
 
 def test_an_undecided_solution_is_owned_up_to_beside_a_stable_one():
@@ -65,6 +64,17 @@ def test_what_a_point_is_said_to_give_birth_to(kind, direction, details, words):
 def test_the_findings_point_to_warnings_that_bear_on_them():
     assert "warnings" not in findings()
     assert "contradict each other: see the warnings" in findings(warnings=(Notice("contradiction", "So."),))
+
+
+def test_the_long_run_says_what_becomes_of_the_infection():
+    assert "settles on an endemic steady state" in findings()
+    assert "the infection dies out and the orbit settles on a steady state" in summary(analysed(SIS + "0.5"), 1)
+
+
+def test_an_exponent_is_given_only_to_its_error():
+    analysis = analysed(SIS + "2")
+    noisy = replace(analysis.attractor, lyapunov=np.array([1.069e-4, -0.019286]), lyapunov_error=np.array([4e-3, 2e-3]))
+    assert ": 0 (error 0.004), -0.019 (error 0.002)" in summary(replace(analysis, attractor=noisy))
 
 
 def test_what_was_never_sought_is_not_reported_as_not_found():

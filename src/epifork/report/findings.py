@@ -106,13 +106,14 @@ def _event(model: Model, point: Bifurcation) -> str:
         event = "two solutions " + ("exchange stability" if details.get("otherwise_stable") else "cross")
     elif point.type == "fold" and point.direction is None:
         kind = f"{point.solution} {'cycles' if details.get('cycle') else 'solutions'}".removeprefix("other ")
-        event = f"two {kind} meet and vanish"
+        period = f" of period {point.period:.6g}" if point.period and (point.period > 1 or not model.discrete) else ""
+        event = f"two {kind}{period} meet and vanish"
     elif point.type in _BORN and point.direction in ("supercritical", "subcritical") and not is_disputed(point):
         # Only a normal form tells of the other modes, and a cycle's bifurcation has none.
         stable = point.direction == "supercritical" and details.get("otherwise_stable")
         born = {True: "a stable", False: "an unstable", None: "a new"}[stable]
         event = f"{born} {_BORN[point.type]} is born"
-        label += f" of the {point.solution} solution" * (point.solution != "other")
+        label += f" of the {described(model, point)}"
     else:
         return f"there is a bifurcation of the {described(model, point)} ({label})"
     return f"{event} ({label})"
@@ -121,9 +122,12 @@ def _event(model: Model, point: Bifurcation) -> str:
 def long_run(attractor: Attractor) -> Paragraph:
     if attractor.type == "undecided":
         return Paragraph([f"What the initial state settles on is undecided. {attractor.reason}"], "unknown")
+    model = attractor.model
+    infected = attractor.orbit[:, [model.compartments.index(name) for name in model.infected]]
+    endemic = "an endemic" if (infected > 0).any() and not attractor.eliminated else "a"
     endings: dict[str, Line] = {
-        "steady": ["settles on a steady state."],
-        "periodic": ["settles on an orbit of period ", number(attractor.period or 0), "."],
+        "steady": [f"settles on {endemic} steady state."],
+        "periodic": [f"settles on {endemic} solution of period ", number(attractor.period or 0), "."],
         "quasiperiodic": ["becomes quasiperiodic."],
         "chaotic": ["becomes chaotic."],
         "diverges": ["diverges."],

@@ -62,6 +62,7 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
         states = closed(*([] if r0 else ["disease-free", "r0"]), "endemic", "stability")
     else:
         threshold, states = _short_forms(_for_r0(formulas.about("r0"))), _short_forms(formulas.about("endemic"))
+        threshold = threshold and [Paragraph(["In closed form:"]), *threshold]
         states = states and [Heading("The endemic state in closed form, where these are positive"), *states]
     # "None was found" would be untrue of a model for which there is no theory.
     theory = not any(notice.code in ("not-supported", "not-periodic") for notice in analysis.warnings)
@@ -110,5 +111,5 @@ def _for_r0(entries: Sequence[Formula]) -> list[Formula]:
 
 def _short_forms(entries: Sequence[Formula]) -> list[Block]:
     if any(len(entry.text) >= _LONGEST_SHORT_FORMULA for entry in entries):
-        return [Paragraph(["The closed form is too long for a summary. A report and the JSON result hold it."])]
+        return [Paragraph(["Too long for a summary: see a report or the JSON result."])]
     return list(formula_blocks(entries, labels=False))

@@ -63,7 +63,8 @@ def html_fragment(model: Model, sections: list[Section]) -> str:
 def _symbols(model: Model) -> frozenset[str]:
     """The names that are set as mathematics even inside a sentence. Single letters could be words."""
     names = ("R0", *model.parameters, *model.compartments)
-    return frozenset(word for word in names if len(word) > 1 and re.search(r"\\(?!mathrm)|\d", latex_name(word)))
+    marked = (word for word in names if "_" in word or re.search(r"\\(?!mathrm)|\d", latex_name(word)))
+    return frozenset(word for word in marked if len(word) > 1)
 
 
 def _with_symbols(context: jinja2.runtime.Context, line: Line | str) -> Iterator[str | Math]:
@@ -95,6 +96,7 @@ def _mathml(math: Math, display: bool = False) -> Markup:
     from latex2mathml.converter import convert
 
     markup = convert(math.make_latex().replace("<", r"\lt ").replace(">", r"\gt ").replace("'", r"{\prime}"))
+    markup = markup.replace("<mi>&#x000B1;</mi>", "<mo>&#x000B1;</mo>")  # as a letter, the sign ± gets no space
     opening = f'<math displaystyle="{str(display).lower()}" aria-label="{escape(printable(math.plain))}">'
     return Markup(opening + markup[markup.index(">") + 1 :])
 

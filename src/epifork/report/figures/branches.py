@@ -22,7 +22,7 @@ from epifork.report.figures.placing import label_points
 from epifork.report.figures.sheet import WIDTH, Sheet
 from epifork.report.words import stability_word, type_name
 
-_LONGER = (style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
+_LONGER = (style.GREEN, style.PURPLE, style.ORANGE, style.SKY, *style.DARKER)
 _NEGATIVE: dict[str, Any] = {
     "color": style.tint(style.INK, 0.42),
     "linewidth": 1.1,
@@ -188,7 +188,8 @@ def _draw(ax: Any, model: Model, trace: _Trace, column: int, colour: str, dashed
             ax.plot(flat, np.where(taken, np.nan, 0.0), **look)
             dashed.append((flat[0], flat[-1]))
         if stable == 1 and y.shape[1] == 2 and not model.discrete:
-            ax.fill_between(x[part], *y[part].T, color=style.tint(colour, 0.14), linewidth=0, zorder=0.5)
+            depth = 0.5 / (1 + np.ptp(y[part], axis=1).mean())  # a wide band must not hide a narrow one within it
+            ax.fill_between(x[part], *y[part].T, color=style.tint(colour, 0.14), linewidth=0, zorder=depth)
 
 
 def _limit(ax: Any, traces: list[_Trace], column: int, points: np.ndarray) -> bool:

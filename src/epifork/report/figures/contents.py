@@ -48,7 +48,10 @@ def _bifurcations(analysis: Analysis) -> Iterator[_Entry]:
     diagram = analysis.bifurcations
     over = " and ".join(span.name for span in diagram.ranges)
     if diagram.branches:
-        yield "bifurcations", f"Solutions against {over}, with their bifurcation points.", diagram, None
+        caption = f"Solutions against {over}, with their bifurcation points."
+        if not diagram.model.discrete and any(branch.periods is not None for branch in diagram.branches):
+            caption += " A periodic one is drawn as its greatest and least value."
+        yield "bifurcations", caption, diagram, None
         if simplest_branches(diagram):
             caption = f"Spectra of the simplest solutions as {over} varies, and their distance from instability."
             yield "bifurcations", caption, diagram, "spectrum"
@@ -71,7 +74,7 @@ def _long_run(analysis: Analysis) -> Iterator[_Entry]:
 
 def _sensitivity(analysis: Analysis) -> Iterator[_Entry]:
     r0 = analysis.r0
-    if r0 is not None and r0.indices:
+    if r0 is not None and any(index is not None for index in r0.indices.values()):
         yield "sensitivity", "The percentage by which R0 changes when a parameter grows by 1%.", r0, None
     if r0 is not None and r0.uncertainty is not None:
         yield "sensitivity", "Partial rank correlations with R0 over the uncertain ranges.", r0, "prcc"

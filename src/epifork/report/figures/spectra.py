@@ -37,8 +37,9 @@ def solution_spectra(found: Solutions, names: Sequence[str], sheet: Sheet) -> No
         for label, item, colour in own:
             look = {"marker": style.MARKERS[len(key) % len(style.MARKERS)], "markeredgewidth": 1.2, "color": colour}
             filled = {"markersize": 5} if item.stable else {"markersize": 8, "markerfacecolor": "none"}
-            key[label] = ax.plot(item.spectrum.real, item.spectrum.imag, linestyle="none", **look, **filled)[0]
-        _plane(ax, np.concatenate([item.spectrum for _, item, _ in own]), periodic)
+            shown = _drawn_in(item.spectrum) if periodic else item.spectrum
+            key[label] = ax.plot(shown.real, shown.imag, linestyle="none", **look, **filled)[0]
+        _plane(ax, np.concatenate([item.spectrum for _, item, _ in own]), periodic, resolved=0.0)
     sheet.legend(key, inside=False)
 
 
@@ -46,35 +47,45 @@ def _types(present: Sequence[str], names: Sequence[str]) -> list[str]:
     return [Names(present).find(name, "type of solution") for name in names] or list(dict.fromkeys(present))
 
 
-def _plane(ax: Any, spectrum: np.ndarray, periodic: bool) -> None:
-    """Axes for these numbers, with the stable side shaded."""
-    spectrum = spectrum[np.isfinite(spectrum)]
+def _drawn_in(multipliers: np.ndarray) -> np.ndarray:
+    """Far ones keep their angle. Left out, they would make an unstable solution look stable."""
+    return np.where(abs(multipliers) > _FARTHEST, _FARTHEST * np.exp(1j * np.angle(multipliers)), multipliers)
+
+
+def _plane(ax: Any, spectrum: np.ndarray, periodic: bool, resolved: float = 0.25) -> None:
+    """Axes for these numbers, with the stable side shaded. Sizes from the quantile `resolved` up stand clear of 0."""
+    spectrum = spectrum[~np.isnan(spectrum) if periodic else np.isfinite(spectrum)]
     what = "multiplier" if periodic else "eigenvalue"
     ax.set(xlabel=f"Re {what}", ylabel=f"Im {what}")
     if periodic:
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 241))
         ax.fill(circle.real, circle.imag, color=_STABLE_SIDE, linewidth=0, zorder=0)
         ax.plot(circle.real, circle.imag, **_EDGE)
-        near = np.concatenate([spectrum[abs(spectrum) <= _FARTHEST], circle])
+        near = np.concatenate([_drawn_in(spectrum), circle])
         height = max(near.imag.max(), 0.36 * np.ptp(near.real)) + 0.2
         ax.set(xlim=(near.real.min() - 0.2, near.real.max() + 0.2), ylim=(-height, height))
         ax.set_aspect("equal", adjustable="box")
         if (abs(spectrum) > _FARTHEST).any():
-            ax.set_xlabel(f"Re multiplier (not shown: moduli above {_FARTHEST:g})")
+            ax.set_xlabel(f"Re multiplier (moduli over {_FARTHEST:g} drawn at {_FARTHEST:g})")
         return
     for axis, parts in (("x", spectrum.real), ("y", spectrum.imag)):
-        _fit_scale(ax, axis, parts)
+        _fit_scale(ax, axis, parts, resolved)
     ax.axvspan(ax.get_xlim()[0], 0, color=_STABLE_SIDE, linewidth=0, zorder=0)
     ax.axvline(0, **_EDGE)
 
 
-def _fit_scale(ax: Any, axis: str, parts: np.ndarray) -> None:
+def _fit_scale(ax: Any, axis: str, parts: np.ndarray, resolved: float) -> None:
     """Limits that hold 0, on a scale that turns logarithmic away from it if the numbers are far apart."""
     low, high = parts.min(initial=0), parts.max(initial=0)
     sizes = abs(parts[abs(parts) > 1e-9 * (high - low)])
-    if len(sizes) and sizes.max() > 60 * (small := np.quantile(sizes, 0.25, method="lower")):
+    if len(sizes) and sizes.max() > 60 * (small := np.quantile(sizes, resolved, method="lower")):
         linear = 10 ** np.ceil(np.log10(max(small, 1e-5 * sizes.max())))
         getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear)
+        # A label at every decade would not fit. The outermost shows that the scale is not linear.
+        first = round(np.log10(linear))
+        lasts = {sign: int(np.log10(2 * end) // 1) for sign, end in ((-1, -low), (1, high)) if 2 * end >= linear}
+        ticks = [sign * 10.0**power for sign, last in lasts.items() for power in range(last, first - 1, -2)]
+        getattr(ax, f"set_{axis}ticks")(sorted([0, *ticks]))
         ax.set(**{f"{axis}lim": (min(2 * low, -0.5 * linear), max(2 * high, 0.5 * linear))})
     else:
         margin = 0.1 * (high - low) or 1.0
@@ -104,7 +115,8 @@ def spectra_along(diagram: Diagram, names: Sequence[str], sheet: Sheet) -> None:
         near = abs(spectrum) <= max(3 * np.median(abs(spectrum)), abs(spectrum[spectrum.real > 0]).max(initial=0))
         values, spectrum = values[near], spectrum[near]
     shading = {"cmap": "viridis", "norm": Normalize(span.low, span.high), "rasterized": len(values) > style.DENSE}
-    dots = plane.scatter(spectrum.real, spectrum.imag, c=values, s=9, linewidths=0, zorder=2, **shading)
+    shown = _drawn_in(spectrum) if periodic else spectrum
+    dots = plane.scatter(shown.real, shown.imag, c=values, s=9, linewidths=0, zorder=2, **shading)
     _plane(plane, spectrum, periodic)
     bar = plane.figure.colorbar(dots, ax=plane, location="right", aspect=30, shrink=0.8, pad=0.03)
     bar.ax.set_title(symbol(span.name), fontsize="medium")

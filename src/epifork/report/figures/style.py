@@ -13,6 +13,7 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY, YELLOW = (
     "#56B4E9",
     "#F0E442",
 )
+DARKER = ("#6B3F5E", "#75700F", "#1F3F7A")  # purple, yellow and blue again, for when the colours run out
 INK, GREY, FAINT = "#222222", "#777777", "#BBBBBB"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, INK)
 SOLUTION_COLOURS = {"disease-free": BLUE, "endemic": RED, "extinct": INK, "other": BLUE}

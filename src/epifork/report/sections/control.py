@@ -5,7 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from epifork.report.blocks import SHORT, Block, Display, Line, Paragraph, Table, equals, more, name, number, sentence
+from epifork.report.blocks import (
+    SHORT,
+    Block,
+    Display,
+    Line,
+    Math,
+    Paragraph,
+    Table,
+    equals,
+    more,
+    name,
+    number,
+    sentence,
+)
 from epifork.report.sections.equations import formula_blocks, written
 from epifork.report.typeset import latex_name
 
@@ -15,8 +28,8 @@ if TYPE_CHECKING:
     from epifork.symbolic.results import Proof
 
 _READING = (
-    "An index is the percentage change for a 1% rise in the parameter. 'None' means that no value of the same sign "
-    "was found that gives R0 = 1 with a non-negative disease-free solution."
+    "An index is the percentage change for a 1% rise in the parameter. 'None' means that a bounded search found no "
+    "value of the same sign that gives R0 = 1 with a non-negative disease-free solution."
 )
 
 
@@ -56,6 +69,10 @@ def lever_blocks(r0: Reproduction, full: bool) -> Iterator[Block]:
         yield from _uncertainty_blocks(r0.uncertainty)
 
 
+def _estimate(value: float, error: float) -> Math:
+    return Math(f"{value:.3f} +- {error:.3f}", lambda: rf"{value:.3f} \pm {error:.3f}")
+
+
 def _uncertainty_blocks(spread: Uncertainty) -> Iterator[Block]:
     low, median, high = (number(value, 4) for value in spread.quantiles)
     middle = sentence(
@@ -65,7 +82,7 @@ def _uncertainty_blocks(spread: Uncertainty) -> Iterator[Block]:
     sobol = [part for part in (spread.first_order, spread.total) if part]
     head = [["Parameter"], ["Partial rank correlation"], ["Sobol, first order"], ["Sobol, total"]]
     rows: list[list[Line]] = [
-        [[name(key)], _cell(value, 3), *(["{:.3f} +- {:.3f}".format(*part[key])] for part in sobol)]
+        [[name(key)], _cell(value, 3), *([_estimate(*part[key])] for part in sobol)]
         for key, value in spread.correlations.items()
     ]
     yield Table(head[: 2 + len(sobol)], rows)

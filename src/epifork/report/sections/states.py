@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from epifork.report.blocks import (
     SHORT,
     Block,
     Heading,
+    Line,
     Paragraph,
     beside_one,
     capitalised,
@@ -53,9 +55,15 @@ def solution_blocks(found: Solutions, full: bool) -> Iterator[Block]:
     yield from more(found, most, "solutions")
 
 
+def _within(value: float, error: float) -> Line:
+    """Rounded at the error's first digit, so that noise about 0 does not read as a positive exponent."""
+    rounded = round(value, -math.floor(math.log10(error))) if error else value
+    return sentence("{} (error {})", number(rounded, 5), number(error, 1))
+
+
 def attractor_blocks(attractor: Attractor) -> Iterator[Block]:
     yield long_run(attractor)
     pairs = zip(attractor.lyapunov, attractor.lyapunov_error, strict=True)
-    if exponents := [sentence("{} (error {})", number(value, 5), number(error, 1)) for value, error in pairs]:
+    if exponents := [_within(value, error) for value, error in pairs]:
         unit = "step" if attractor.model.discrete else "unit of time"
         yield Paragraph([f"Lyapunov exponents per {unit}: ", *joined(exponents, SHORT)])
