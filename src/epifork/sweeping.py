@@ -22,7 +22,8 @@ from epifork.dynamics.sweeps.grid import Grid
 from epifork.dynamics.sweeps.judgement import MOTIONS
 from epifork.dynamics.sweeps.layout import Chunk, Layout, Variable
 from epifork.dynamics.sweeps.lyapunov import exponent_count
-from epifork.dynamics.sweeps.settling import STATUSES, Plan, sample_count, settle, subject_of
+from epifork.dynamics.sweeps.settling import STATUSES, Plan, sample_count, settle
+from epifork.dynamics.sweeps.subject import subject_of
 from epifork.dynamics.sweeps.workers import Finished, available_cores, on_cluster, on_threads
 from epifork.epidemic.setting import setting_of
 from epifork.epidemic.threshold import Threshold

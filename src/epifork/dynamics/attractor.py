@@ -9,11 +9,12 @@ import numpy as np
 
 from epifork.dynamics.results import Solution
 from epifork.dynamics.setting import Setting
-from epifork.dynamics.sweeps.course import Course, Free, Length, Strobed, Subject
+from epifork.dynamics.sweeps.course import Course, Free, Length, Strobed
 from epifork.dynamics.sweeps.irregular import sample_times
 from epifork.dynamics.sweeps.judgement import MOTIONS
 from epifork.dynamics.sweeps.lyapunov import exponent_count
-from epifork.dynamics.sweeps.settling import NO_COMMON_PERIOD, Outcome, Plan, settle, subject_of
+from epifork.dynamics.sweeps.settling import NO_COMMON_PERIOD, Outcome, Plan, settle
+from epifork.dynamics.sweeps.subject import Subject, subject_of
 from epifork.engine.integrator import FAILURES, Integrator, magnitudes
 from epifork.engine.schedule import Events, events_between
 from epifork.engine.timetables import from_start
@@ -111,7 +112,7 @@ def _approach(subject: Subject, p: np.ndarray, start: np.ndarray) -> Orbit:
     else:
         end = 64 * subject.clock.timing(p)[1] if subject.clock else sample_times(subject, p, None, None, 1)[0] / 4
         samples = end[0] * np.arange(1, 2049) / 2048
-    run = Integrator(system, start, p, tolerance=subject.tolerance, tiny=subject.invaders)
+    run = Integrator(system, start, p, tolerance=subject.tolerance, tiny=subject.rare)
     return _traced(run, *from_start(system, p[:, 0], 0.0, samples))
 
 
@@ -158,6 +159,12 @@ def _is_reached(solution: Solution, found: Attractor, outcome: Outcome, floor: n
     return bool((abs(points - x) <= 1e-3 * np.maximum(abs(x), floor)).all(axis=1).any())
 
 
+def _is_singular(setting: Setting, solution: Solution) -> bool:
+    """As where S*I/N meets N = 0. Such a solution may repel the uninfected and yet attract every other orbit."""
+    face = setting.face_of(np.array(list(solution.state.values())))
+    return face is not None and bool(face.singular)
+
+
 def _disagreements(setting: Setting, found: Attractor, outcome: Outcome, solutions: Iterable[Solution]) -> list[Notice]:
     """Simulation and the search for solutions are independent, so each is a check on the other."""
     if found.type not in ("steady", "periodic"):
@@ -168,7 +175,7 @@ def _disagreements(setting: Setting, found: Attractor, outcome: Outcome, solutio
     margins = 5 * found.lyapunov_error + 1e-3 * abs(found.lyapunov).min(initial=np.inf)
     repels = bool((found.lyapunov > margins)[:1].any()) and not cycle
     attracts = bool((found.lyapunov < -margins)[int(cycle) : int(cycle) + 1].any())
-    verdicts = {solution.stable for solution in reached}
+    verdicts = {solution.stable for solution in reached if not _is_singular(setting, solution)}
     if (verdicts == {False} and attracts) or (verdicts == {True} and repels):
         stated, seen = ("unstable", "attracts") if attracts else ("stable", "repels")
         message = f"The orbit ends on a solution that was computed to be {stated}, yet in simulation it {seen}."

@@ -10,6 +10,7 @@ from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
+from epifork.dynamics.sweeps.subject import rare_states
 from epifork.engine.integrator import Integrator
 from epifork.engine.schedule import Events
 from epifork.engine.steppers import DIVERGED
@@ -30,9 +31,28 @@ def fates(setting: Setting, p: np.ndarray, nearby: list[list[Site]], patience: i
     x = np.hstack([setting.initial_at(p), nudged.T])
     with np.errstate(all="ignore"):
         states, diverged = _orbits(setting, x, np.tile(p, 2), np.tile(duration, 2), patience)
-        own, beside = _judged(setting, x, states, diverged).reshape(2, -1)
+        shown = _judged(setting, x, states, diverged).reshape(2, -1)
+    for lane, sites in enumerate(nearby):
+        shown[np.isin(shown[:, lane], _ruled_out(setting, sites)), lane] = UNKNOWN
+    own, beside = shown
     bounded = np.where((beside == "oscillating") | (own == UNKNOWN) | (own == "unbounded"), beside, own)
     return np.where((bounded == "unbounded") & (own != bounded), own, bounded)
+
+
+def _ruled_out(setting: Setting, sites: list[Site]) -> list[str]:
+    """The fates that a long trough between outbreaks only mimics, since the solution they lead to repels."""
+    names = []
+    for site in sites:
+        if site.x[list(setting.invaders)].any():
+            continue
+        growth = [part.leading.real.max(initial=-np.inf) for part in site.parts]
+        infected = [False, *(np.isin(block.rows, setting.invaders).any() for block in site.face.blocks)]
+        growing = [invades for invades, rate in zip(infected, growth, strict=True) if rate > site.edge]
+        if growing and all(growing) and not site.face.neutral:
+            names.append("elimination")
+        if growing and not site.x.any() and not site.face.singular:
+            names.append("extinct")
+    return names
 
 
 def _departure(setting: Setting, sites: list[Site]) -> tuple[np.ndarray, float]:
@@ -63,7 +83,7 @@ def _orbits(
         events, length = kind.clock.events(p).repeated(period, count), count * period
     else:
         count, length = 40, duration / _LEGS
-        run = Integrator(setting.system, x, p, tolerance=1e-5, tiny=setting.invaders)
+        run = Integrator(setting.system, x, p, tolerance=1e-5, tiny=rare_states(setting))
         events = Events(
             np.arange(1, count + 1)[:, None] * length / count, np.zeros((count, 0, 1)), np.zeros(count, bool)
         )

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from epifork.dynamics.sweeps.subject import Subject, time_scale
 from epifork.engine import rosenbrock
 from epifork.engine.frames import Frame, frame_of
 from epifork.engine.history import with_more_room
@@ -17,7 +17,7 @@ from epifork.engine.integrator import Integrator, magnitudes
 from epifork.engine.kernel import padded
 from epifork.engine.peaks import follow, no_peaks
 from epifork.engine.periods import PERIOD, Cycle, Notes, run_periods
-from epifork.engine.schedule import Clock, Events
+from epifork.engine.schedule import Events
 from epifork.engine.steppers import RUNNING, SET_ASIDE, STALLED, UNDEFINED
 from epifork.engine.system import System
 from epifork.engine.timetables import lead_in
@@ -26,25 +26,6 @@ from epifork.model.expr import walk
 _WORK_PER_CALL = 500_000  # steps times variables times lanes; an interrupt is heard between calls
 _FOREVER = 1e150
 _RARE, _SPARSE, _GONE = 1e-200, 1e-100, 1e-250  # of the size of the initial state
-
-
-@dataclass(frozen=True)
-class Subject:
-    """What the orbits of a sweep share. `heartbeat` is called often, and may raise to end the work."""
-
-    system: System
-    clock: Clock | None  # None for a free flow, and where nothing repeats
-    invaders: tuple[int, ...]
-    can_die_out: bool
-    totals: np.ndarray
-    tolerance: float
-    unit: float  # of time, where nothing else gives one
-    heartbeat: Callable[[], None] = lambda: None
-
-    @property
-    def counts_periods(self) -> bool:
-        """Whether lengths count steps of a map or periods, and not units of time."""
-        return self.clock is not None or self.system.discrete or bool(self.system.pulses)
 
 
 @dataclass(frozen=True)
@@ -88,7 +69,7 @@ class Course(ABC):
         self.run = self._integrator(subject.system, self.start, 0.0)
 
     def _integrator(self, system: System, y: np.ndarray, t: np.ndarray | float) -> Integrator:
-        scale, tiny = np.ones(y.shape), self.subject.invaders
+        scale, tiny = np.ones(y.shape), self.subject.rare
         scale[: len(self.start)] = self.magnitude
         run = Integrator(system, y, self.p, t, tolerance=self.subject.tolerance, scale=scale, tiny=tiny)
         if self.stiff:
@@ -140,15 +121,17 @@ class Course(ABC):
             self.status[revived] = RUNNING
 
     def keep_invaders(self) -> None:
-        """Raise invaders that are close to underflow or past it, so that they can return if they are able to."""
-        rows, system = np.array(self.subject.invaders, int), self.subject.system
+        """Raise rare states that are close to underflow or past it, so that they can return if they are able to."""
+        subject, level = self.subject, _RARE * self.size
         self.seen |= self.y != 0
         self.keep_population()
-        if rows.size:
-            may_be_exact = system.discrete and clips(system)
-            self._raise(rows, _RARE * self.size, self.status == RUNNING, np.full(len(self.size), not may_be_exact))
-            lost = (self.y[rows] == 0) & self.seen[rows] & (self.status == RUNNING) & (not may_be_exact)
-            self._put(rows, lost, _RARE * self.size)
+        if not subject.rare:
+            return
+        running, underflows = self.status == RUNNING, not (subject.system.discrete and clips(subject.system))
+        if subject.invaders:
+            self._raise(np.array(subject.invaders), level, running, np.full(len(level), underflows))
+        rows = np.array(subject.rare)
+        self._put(rows, (self.y[rows] == 0) & self.seen[rows] & running & underflows, level)
 
     def _raise(self, rows: np.ndarray, level: np.ndarray, among: np.ndarray, restart: np.ndarray) -> None:
         largest = abs(self.y[rows]).max(axis=0)
@@ -356,11 +339,3 @@ class Free(Course):
             cycle = self._toward(stop, gap, True)
             return cycle, -(-length.count // (count * cycle.gap))
         return self._toward(stop / count, gap, False)._replace(period=stop / count), 1
-
-
-def time_scale(system: System, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """The shortest time in which a state changes by its own size, near x. It is 1 where nothing moves."""
-    near = np.where(x != 0, 1.01 * x, magnitudes(x))
-    rates = abs(system.field.kernel(np.vstack([near, 0.9 * near[system.lag_sources]]), p) / near)
-    fastest = np.where(np.isfinite(rates), rates, 0.0).max(axis=0)
-    return 1 / np.where(fastest > 0, fastest, 1.0)

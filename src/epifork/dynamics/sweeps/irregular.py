@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epifork.dynamics.sweeps.course import Subject
+from epifork.dynamics.sweeps.subject import Subject
 from epifork.engine.integrator import Integrator
 from epifork.engine.timetables import for_each_timing, from_start, pulse_starts
 
@@ -14,7 +14,7 @@ def sampled_orbits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`count` states as [sample, state, lane], and each lane's status."""
     times = sample_times(subject, p, discard, keep, count)
-    run = Integrator(subject.system, start, p, tolerance=subject.tolerance, tiny=subject.invaders)
+    run = Integrator(subject.system, start, p, tolerance=subject.tolerance, tiny=subject.rare)
     fractions = np.arange(1, _PIECES)[:, None] / _PIECES
     approach = np.floor(fractions * times[0]) if subject.system.discrete else fractions * times[0]
     pieces = [row[None] for row in approach if row.all()] + np.array_split(times, min(_PIECES, count))

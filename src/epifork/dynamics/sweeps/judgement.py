@@ -49,7 +49,9 @@ def judge(course: Course, before: Stretch, stretch: Stretch) -> Verdict:
     motion = np.where(sound & (multiple > 0), PERIODIC, UNDECIDED)
     if isinstance(course, Free):
         still = sound & (swings.max(axis=0) < close) & (stretch.duration >= 2 * course.run.past.memory)
-        motion = np.where(_at_rest(course, still, floor, fading, 100 * close), STEADY, np.where(still, 0, motion))
+        resting = _at_rest(course, still, floor, fading, 100 * close)
+        resting[resting] = ~_can_return(course, np.flatnonzero(resting), top <= negligible, invading)
+        motion = np.where(resting, STEADY, np.where(still, UNDECIDED, motion))
     elif subject.system.discrete and subject.system.autonomous:
         motion[(motion == PERIODIC) & (multiple == 1)] = STEADY
 
@@ -112,11 +114,24 @@ def _at_rest(course: Course, still: np.ndarray, floor: np.ndarray, fading: np.nd
         scaled = np.where(np.isfinite(scaled) & moving[:, None, :] & moving[:, :, None], scaled, 0.0)
         rates = np.where(moving & np.isfinite(values), values / size, 0.0)[:, :, None]
         resting[lanes] = abs(np.linalg.pinv(scaled, 1e-13) @ rates).max(axis=(1, 2)) < close
-        if not moving.all():  # and what has faded must not be able to grow there
-            whole = np.nan_to_num(matrices.sum(axis=1), posinf=0.0, neginf=0.0)
-            block = whole * (~moving[:, None, :] & ~moving[:, :, None])
-            resting[lanes] &= np.linalg.eigvals(block).real.max(axis=1) <= 1e-9 * abs(block).max(axis=(1, 2))
     return resting
+
+
+def _can_return(course: Course, lanes: np.ndarray, faint: np.ndarray, invading: np.ndarray) -> np.ndarray:
+    """Whether the rare states that are `faint` would grow where these lanes rest. Those never present cannot, unless
+    there was no infection at all, which must not pass for its elimination."""
+    subject, seen = course.subject, course.seen[:, lanes]
+    faint, x = faint[:, lanes], course.y[:, lanes]
+    gone = faint.all(axis=0) & subject.can_die_out & x.any(axis=0)
+    faint = faint & (gone | np.isin(np.arange(len(x)), subject.rare)[:, None])
+    waiting = (faint & (seen | invading & ~(seen & invading).any(axis=0))).T
+    if not waiting.any():
+        return np.zeros(len(lanes), bool)
+    # What a vanishing population does next depends on its proportions, as in S*I/N, so they are kept.
+    x = np.where(gone, 1e-30 * course.size[lanes] * (x / abs(x).max(axis=0)), x * ~(faint & invading))
+    jacobians = Equilibria(subject.system).linearise(x, course.p[:, lanes])[1].sum(axis=1)
+    block = np.nan_to_num(jacobians, posinf=0.0, neginf=0.0) * (waiting[:, None, :] & waiting[:, :, None])
+    return np.linalg.eigvals(block).real.max(axis=1) > 1e-9 * abs(block).max(axis=(1, 2))
 
 
 def _creeps(section: np.ndarray, moving: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ import numpy as np
 
 from epifork.dynamics.faces import coordinates, eliminate
 from epifork.dynamics.linear import Coordinates
-from epifork.dynamics.sweeps.course import Course, Length, Subject
+from epifork.dynamics.sweeps.course import Course, Length
+from epifork.dynamics.sweeps.subject import Subject
 from epifork.engine.frames import frame_of, with_directions
 from epifork.engine.periods import PERIOD, Notes
 from epifork.engine.steppers import RUNNING

@@ -10,15 +10,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epifork.dynamics.setting import Setting
-from epifork.dynamics.sweeps.course import Course, Free, Length, Stretch, Strobed, Subject, time_scale
+from epifork.dynamics.sweeps.course import Course, Free, Length, Stretch, Strobed
 from epifork.dynamics.sweeps.irregular import sampled_orbits
 from epifork.dynamics.sweeps.judgement import DIVERGES, STEADY, UNDECIDED, Verdict, irregular_motion, judge
 from epifork.dynamics.sweeps.lyapunov import at_equilibria, exponents
-from epifork.engine.schedule import clock_of
+from epifork.dynamics.sweeps.subject import Subject
 from epifork.engine.steppers import DIVERGED, RUNNING, SET_ASIDE
 from epifork.engine.timetables import pulse_starts
-from epifork.model.errors import Undefined
 
 STATUSES = ("ok", "diverged", "stalled", "undefined", "too_many_steps", "invalid", "no_common_period")
 INVALID, NO_COMMON_PERIOD = 5, 6  # the others are the steppers' own codes
@@ -54,19 +52,6 @@ class Outcome:
     lyapunov: np.ndarray  # [lane, exponent]
     lyapunov_error: np.ndarray
     course: Course | None = field(default=None, repr=False)  # the last one that ran
-
-
-def subject_of(setting: Setting, tolerance: float) -> Subject:
-    system, clock = setting.system, None
-    if system.discrete or not system.autonomous:
-        try:
-            clock = clock_of(system, setting.p)
-        except Undefined:
-            clock = None
-    can_die_out = setting.label(np.zeros(len(setting.initial))) == "extinct"
-    with np.errstate(all="ignore"):
-        unit = float(time_scale(system, setting.initial[:, None], setting.p[:, None])[0])
-    return Subject(system, clock, setting.invaders, can_die_out, setting.totals, tolerance, unit)
 
 
 def sample_count(subject: Subject, plan: Plan) -> int:
@@ -161,7 +146,7 @@ class _Rounds:
         course, plan, outcome, width = self.course, self.plan, self.outcome, self.course.width
         motion, fading = verdict.motion[:width].copy(), verdict.fading[:, :width].copy()
         status = np.where(course.died_out(), RUNNING, course.status)[:width]
-        handed_on = self._mark_stiff(stretch, motion, status, level >= 4 or last)
+        handed_on = self._mark_stiff(stretch, motion, status, level >= 4 or last, window.count)
         done = (motion != UNDECIDED) | (status != RUNNING) | handed_on | last
         # The variational equations miss the jump that a perturbation makes where a flow crosses a switch.
         smooth = self.system.discrete or not self.system.discontinuous
@@ -205,13 +190,19 @@ class _Rounds:
             shown = np.take_along_axis(shown, first % len(shown), axis=0)
         self.outcome.orbit[self.lanes[own], : len(shown)] = shown.transpose(2, 0, 1)
 
-    def _mark_stiff(self, stretch: Stretch, motion: np.ndarray, status: np.ndarray, overdue: bool) -> np.ndarray:
+    def _mark_stiff(
+        self, stretch: Stretch, motion: np.ndarray, status: np.ndarray, overdue: bool, steps: int
+    ) -> np.ndarray:
         """Hand on the lanes where implicit steps would be very much longer."""
         course, width = self.course, self.course.width
         span = course.period if isinstance(course, Strobed) else max(self.plan.discard or 0, self.plan.keep or 0) / 100
         suspect = (status == SET_ASIDE) & (span > 3000 * course.run.lanes.h)[:width]
         if self.free and overdue and self.plan.discard is None:
-            suspect |= (status == RUNNING) & (motion == UNDECIDED) & (np.isfinite(stretch.times).sum(0) < 8)[:width]
+            # Rare states that change by a large factor would hold implicit steps back just as much.
+            rare = list(course.subject.rare)
+            folds = np.log(stretch.high[:, rare].clip(1e-300) / stretch.low[:, rare].clip(1e-300)).sum(axis=0)
+            slow = (np.isfinite(stretch.times).sum(0) < 8) & (folds.max(axis=0, initial=0.0) < 0.005 * steps)
+            suspect |= (status == RUNNING) & (motion == UNDECIDED) & slow[:width]
         suspect[suspect] = course.is_stiff(np.flatnonzero(suspect))
         self.stiff[self.lanes[suspect]] = True
         return suspect
