@@ -86,7 +86,8 @@ class Reference:
                 found.append(cycle)
         fractions = (0.03, 0.31, 0.62, 0.97) if equations.kind in ("ode", "delay", "map") else (0.11, 0.83)
         for orbit in [*found, *(orbit for part in fractions for orbit in self.search(self.low + part * self.width))]:
-            if orbit.repeats >= 0 or not orbit.face.present[equations.infected].any():
+            inside = self.low <= orbit.a <= self.low + self.width
+            if inside and (orbit.repeats >= 0 or not orbit.face.present[equations.infected].any()):
                 self.follow(orbit)
         for orbit in [*found, *(orbit for branch in self.branches for orbit in self.crossing(branch, equations.own))]:
             if not any(same(orbit, other) for other in self.solutions):
@@ -243,6 +244,8 @@ class Reference:
         face, group, outer = orbit.face, orbit.face.groups[part - 1], orbit.evaluated[3].sum(axis=0)
         values, vectors = np.linalg.eig(outer)
         q = vectors[:, abs(values - (orbit.repeats != 0)).argmin()].real
+        if not q[group].any():
+            return None
         q = q / q[group][abs(q[group]).argmax()]
         if q.min() < -1e-6 * q.max():
             return None

@@ -16,7 +16,7 @@ def _simulate(orbit, start, times):
     face = orbit.face
     if face.equations.kind == "ode":
         return integrate(face.field, start, times, orbit.a, rtol=1e-9, atol=1e-9)
-    from jitcdde import jitcdde
+    from jitcdde import UnsuccessfulIntegration, jitcdde
     from jitcdde.sympy_symbols import t, y
 
     delays = face.equations.delays(orbit.a)
@@ -33,7 +33,10 @@ def _simulate(orbit, start, times):
         solver.constant_past(start)
         solver.set_integration_parameters(atol=1e-10, rtol=1e-10, first_step=times[1] / 100, max_step=times[1])
         solver.adjust_diff()
-        return np.array([start, *(solver.integrate(time) for time in times[1:])])
+        try:
+            return np.array([start, *(solver.integrate(time) for time in times[1:])])
+        except UnsuccessfulIntegration as error:
+            raise ArithmeticError("a compartment reaches zero") from error
 
 
 def simulated_cycle(orbit):

@@ -115,7 +115,10 @@ def _solutions(equations, expected, listed, verdict):
             continue
         left.remove(found)
         verdict.solutions.agreed += 1
-        verdict.check("stability", found["stable"], known.stable, f"of the {words}")
+        if found["stable"] is None:
+            verdict.checks["stability left undecided"] = verdict.checks.get("stability left undecided", 0) + 1
+        else:
+            verdict.check("stability", found["stable"], known.stable, f"of the {words}")
     for item in left:
         words = f"{item['type']} solution of period {item['period']} at {item['state']}"
         orbit = orbit_of(equations, item["state"], item["period"], equations.own)

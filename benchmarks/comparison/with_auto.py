@@ -26,7 +26,8 @@ def add_auto(reference):
     equations = reference.equations
     for branch in reference.branches:
         if branch[0].repeats >= 0 and branch[0].states.any():
-            _steady(reference, branch[len(branch) // 2])
+            with suppress(subprocess.TimeoutExpired):  # it never returns from a NaN, as in a root of a negative number
+                _steady(reference, branch[len(branch) // 2])
     for event in [event for event in reference.events if event.type == "hopf" and equations.kind == "ode"]:
         with suppress(subprocess.TimeoutExpired):
             _cycles(reference, event)
@@ -51,7 +52,7 @@ def _steady(reference, seed):
     with Auto(model, totals, units, iterate=max(1, seed.repeats)) as auto:
         for step in (1e-3, -1e-3):
             ends = (span.low + 1e-4 * reference.width, span.high)
-            run = auto.steady(span.name, ends, state, {span.name: seed.a}, DS=step, DSMAX=0.02, NMX=4000)
+            run = auto.steady(span.name, ends, state, {span.name: seed.a}, DS=step, DSMAX=0.02, NMX=4000, timeout=5)
             for point in run.of(*_TYPES):
                 x = np.array([point.state[name] for name in equations.names])
                 present = x > 1e-6 * np.array([units[name] for name in equations.names])
