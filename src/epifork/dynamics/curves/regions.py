@@ -40,6 +40,7 @@ class Census:
         self.notices: list[Notice] = []
         self.samples: dict[Pixel, Sample] = {}
         self.cells, self.depth = np.ones((SIDE, SIDE), int), np.ones((SIDE, SIDE))
+        self.outward = np.zeros((SIDE, SIDE, 2))  # for a pixel that a curve cuts: toward the side of its centre
         self.members: dict[int, np.ndarray] = {}
         self.chosen: dict[int, list[Pixel]] = {}
         self.costly = setting.kind.discrete and not setting.system.discrete
@@ -74,7 +75,12 @@ class Census:
             corners = (curve.points - low) / width * SIDE
             lengths = np.append(0.0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
             along = np.union1d(lengths, np.arange(0.0, lengths[-1], 0.25))
-            walls[tuple(np.interp(along, lengths, each).astype(int).clip(0, SIDE - 1) for each in corners.T)] = True
+            places = np.array([np.interp(along, lengths, each) for each in corners.T]).T
+            pixels = places.astype(int).clip(0, SIDE - 1)
+            walls[tuple(pixels.T)] = True
+            normals = np.diff(places, axis=0)[:, ::-1] * (1, -1) / np.diff(along)[:, None]
+            sides = np.sign((normals * (pixels + 0.5 - places)[1:]).sum(axis=1, keepdims=True))
+            self.outward[tuple(pixels[1:].T)] = sides * normals
         return walls
 
     def _parameters(self, pixels: list[Pixel] | np.ndarray) -> np.ndarray:
@@ -155,6 +161,8 @@ class Census:
         self._warn(unsampled, f"the cells are too many, and only the largest {_MOST_CELLS} were searched")
         names[(names == _CODES["unbounded"]) | (names == _CODES[_UNSETTLED]) | unsampled] = _CODES["undecided"]
         names = names[tuple(ndimage.distance_transform_edt(names == _CODES[UNKNOWN], return_indices=True)[1])]
+        cut = np.nonzero(self.cells == 0)
+        names[cut] = names[tuple((np.add(cut, 0.5) + 1.5 * self.outward[cut].T).astype(int).clip(0, SIDE - 1))]
         used = np.flatnonzero(np.bincount(names.ravel(), minlength=len(NAMES))[: len(NAMES)])
         codes = (np.cumsum(np.isin(np.arange(len(_CODES)), used)) - 1).astype(np.int8)[names]
         return Regions(self.axes[0], self.axes[1], codes, tuple(NAMES[code] for code in used))
