@@ -45,7 +45,8 @@ def _ruled_out(setting: Setting, sites: list[Site]) -> list[str]:
     for site in sites:
         if site.x[list(setting.invaders)].any():
             continue
-        growth = [part.leading.real.max(initial=-np.inf) for part in site.parts]
+        inner, *outer = site.parts
+        growth = [z.real.max(initial=-np.inf) for z in (inner.exponents, *(part.leading for part in outer))]
         infected = [False, *(np.isin(block.rows, setting.invaders).any() for block in site.face.blocks)]
         growing = [invades for invades, rate in zip(infected, growth, strict=True) if rate > site.edge]
         if growing and all(growing) and not site.face.neutral:
