@@ -104,3 +104,49 @@ def test_a_model_with_no_infected_line_is_told_which_sets_qualify():
     analysis = epifork.analyze(epifork.parse("S' = 1 - S - S*I\nE' = S*I - E\nI' = E - 2*I\nR' = I - R"), budget=0)
     [advice] = [notice.message for notice in analysis.warnings if notice.code == "no-infected"]
     assert "'infected: E, I'" in advice
+
+
+@pytest.mark.parametrize(
+    ("incidence", "wanted"),
+    [
+        ("b*I*(1 - exp(-q*S))", b * I * (1 - math.exp(-q * S))),
+        ("b*I*S^0.03", b * I * S**0.03),
+        ("b*I*(S/N)^2", b * I * (S / N) ** 2),
+        ("b*min(S, I)", b * I),
+    ],
+)
+def test_an_incidence_that_hardly_grows_with_the_susceptible_is_contact(incidence, wanted):
+    assert counted(f"{incidence} - g*I") == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    ("equation", "wanted"),
+    [
+        ("b*S*I + q*I*(1 - I/3) - g*I", b * S * I),
+        ("b*S*I + q*I*(1 - (S + I)/3) - g*I", b * S * I),
+        ("b*S*I + q*I*(1 - S - I) - g*I", b * S * I + q * I * (1 - S - I)),  # the vaccinated are implied
+        ("b*S*I/3 + q*I*(1 - (S + I)/3) - g*I", b * S * I / 3 + q * I * (1 - (S + I) / 3)),
+        ("b*I*(1 - I/3) + q*E - g*I", b * I * (1 - I / 3)),
+    ],
+)
+def test_logistic_growth_of_the_infected_is_told_from_implied_susceptibles(equation, wanted):
+    assert counted(equation) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    ("equations", "wanted"),
+    [
+        ("I' = S*J - 2*I\nJ' = 3*I + J*(1 - J/9) - 4*J", 3 / 2 / (4 - 1)),  # bacteria that multiply in water
+        ("I' = S*J - 2*I\nJ' = 3*I*(1 - J/9) - 4*J", math.sqrt(3 / 8)),  # vectors, the susceptible ones implied
+        ("I' = S*J - 2*I - 3*I*M\nJ' = 3*I*M - 4*J\nM' = 1 + I - M", 3 / 5 / 4),  # reporting rises with awareness
+        ("I' = S*J - 2*I\nJ' = 3*I - 4*J - S*J", 3 / 2 / 5),  # a virus is used up, but so is the cell
+    ],
+)
+def test_growth_and_moves_among_the_infected_are_transitions(equations, wanted):
+    model = epifork.parse(f"S' = 1 - S - S*J\n{equations}\nS(0) = 1\ninfected: I, J")
+    assert epifork.r0(model).value == pytest.approx(wanted)
+
+
+def test_a_share_taken_back_is_written_as_a_difference():
+    model = epifork.parse("S' = 1 - S - S*I\nI' = S*I - S(t - 1)*I(t - 1)/2 - I\ninfected: I")
+    assert epifork.r0(model).new_infections == {"I": "S*I - S(t - 1)*I(t - 1)/2"}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 from epifork.model.errors import Undefined
 from epifork.model.expr import ONE, ZERO, Expr, evaluate, fold, names, node, symbol, total, walk
@@ -40,6 +41,20 @@ class Infections:
     implied: bool = False  # some susceptibles have no compartment of their own
 
 
+@dataclass
+class _Parts:
+    """The terms of one infected compartment's equation."""
+
+    contacts: list[Term] = field(default_factory=list)
+    transitions: list[Term] = field(default_factory=list)
+    losses: list[Term] = field(default_factory=list)  # outflows with a factor for the uninfected
+    standing: list[Term] = field(default_factory=list)  # with such a factor, and not zero without infection
+
+
+def _joined(left: Expr, right: Expr) -> Expr:
+    return node("sub", left, right.args[0]) if right.op == "neg" else left + right
+
+
 def new_infections(model: Model) -> dict[str, Expr]:
     """Each infected compartment's new infections: the user's list, or else the default. Raises Undefined if none."""
     terms = dict(model.new_infections) or infections_of(model).terms
@@ -66,6 +81,7 @@ class _Reader:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.infected = frozenset(model.infected)
+        self.equations = dict(zip(model.compartments, model.equations, strict=True))
         self.definitions = dict(model.definitions)
         self.known: dict[Expr, frozenset[str]] = {symbol(name): frozenset([name]) for name in model.compartments}
         for name, body in model.definitions:
@@ -81,40 +97,77 @@ class _Reader:
         self.crowding: set[frozenset[str]] = set()
 
     def read(self) -> Infections:
-        equations = dict(zip(self.model.compartments, self.model.equations, strict=True))
-        for name in equations.keys() - self.infected:
-            self.note_crowding(name, equations[name])
+        for name in self.equations.keys() - self.infected:
+            self.note_crowding(name, self.equations[name])
+        parts = {name: self.sorted_terms(name) for name in self.model.infected}
+        explicit = [term for own in parts.values() for term in own.contacts if self.partners(term)]
+        others = {
+            name: [term for term in own.contacts if self.is_birth(term, name, own, explicit) or self.moves(term, parts)]
+            for name, own in parts.items()
+        }
         found = Infections()
-        for name in self.model.infected:
-            contacts, standing, losses, found.transitions[name] = [], [], [], []
-            pending = self.terms(equations[name])[::-1]
-            for _ in range(_MOST_TERMS):
-                if not pending:
-                    break
-                term = pending.pop()
-                if not self.states(term.expression()):
-                    continue
-                vanishes = any(map(self.vanishes, term.factors))
-                partners = frozenset[str]().union(*map(self.uninfected_in, term.factors))
-                pool = any(self.is_pool(factor, term, name) for factor in term.factors)
-                if vanishes and (partners or pool) and self.is_inflow(term):
-                    contacts.append(term.expression())
-                    found.sources.setdefault(name, set()).update(partners)
-                    found.implied |= pool and not partners
-                elif parts := self.multiplied_out(term):
-                    pending += parts[::-1]
-                elif vanishes and self.is_inflow(term):
-                    found.transitions[name].append(term)
-                elif vanishes and partners:
-                    losses.append(term.expression())
-                elif not vanishes and partners:
-                    standing.append(term.expression())
-            contacts += [loss for loss in losses if any(self.takes_back(loss, gain) for gain in contacts)]
-            if standing and self.vanishes(total(standing)) and self.value(total(standing), self.trace) > 0:
-                contacts.append(total(standing))  # S - S*exp(-beta*I)
-            if contacts:
-                found.terms[name] = total(contacts)
+        for name, own in parts.items():
+            counted = [term for term in own.contacts if term not in others[name]]
+            found.transitions[name] = own.transitions + others[name]
+            for term in counted:
+                found.sources.setdefault(name, set()).update(self.partners(term))
+                found.implied |= not self.partners(term)
+            gains = [term.expression() for term in counted]
+            losses = [term.expression() for term in own.losses]
+            gains += [loss for loss in losses if any(self.takes_back(loss, gain) for gain in gains)]
+            standing = total(term.expression() for term in own.standing)
+            if own.standing and self.vanishes(standing) and self.value(standing, self.trace) > 0:
+                gains.append(standing)  # S - S*exp(-beta*I)
+            if gains:
+                found.terms[name] = reduce(_joined, gains)
         return found
+
+    def sorted_terms(self, name: str) -> _Parts:
+        found, pending = _Parts(), self.terms(self.equations[name])[::-1]
+        for _ in range(_MOST_TERMS):
+            if not pending:
+                break
+            term = pending.pop()
+            if not self.states(term.expression()):
+                continue
+            vanishes, partners = any(map(self.vanishes, term.factors)), self.partners(term)
+            pool = any(self.is_pool(factor, term, name) for factor in term.factors)
+            if vanishes and (partners or pool) and self.is_inflow(term):
+                found.contacts.append(term)
+            elif parts := self.multiplied_out(term):
+                pending += parts[::-1]
+            elif vanishes and self.is_inflow(term):
+                found.transitions.append(term)
+            elif partners:
+                (found.losses if vanishes else found.standing).append(term)
+        return found
+
+    def partners(self, term: Term) -> frozenset[str]:
+        return frozenset[str]().union(*map(self.uninfected_in, term.factors))
+
+    def is_birth(self, term: Term, name: str, own: _Parts, explicit: list[Term]) -> bool:
+        """Whether a factor (1 - I/K) is a capacity, though it limits nobody else.
+
+        It is where the compartment is filled in another way, and K is not the population that contacts are divided by.
+        """
+        if self.partners(term) or not explicit:
+            return False
+        shares = [part for factor in term.factors if self.pool_sign(factor) for part in self.terms(factor)]
+        capacities = {item for part in shares if self.states(part.expression()) for item in part.divisors}
+        populations = {item for contact in explicit for item in contact.divisors}
+        if not capacities or capacities & populations or any(map(self.states, capacities)):
+            return False
+        return any(map(self.partners, own.contacts)) or (bool(own.transitions) and symbol(name) in term.factors)
+
+    def moves(self, term: Term, parts: dict[str, _Parts]) -> bool:
+        """Whether the infected only change compartment, at a rate set by something like awareness that stays put."""
+        infected, partners = self.states(term.expression()) & self.infected, self.partners(term)
+        shape = Counter(term.factors), Counter(term.divisors)
+        losses = (loss for name in infected for loss in parts[name].losses)
+        if all((Counter(loss.factors), Counter(loss.divisors)) != shape for loss in losses):
+            return False
+        free, trace = self.free, self.free | {name: 1e4 * self.trace[name] for name in infected}
+        return all(self.value(self.equations[x], trace) >= self.value(self.equations[x], free) for x in partners)
 
     def takes_back(self, loss: Expr, gain: Expr) -> bool:
         """Whether an outflow is a share of a contact, now or a delay ago, and so no transition."""
@@ -221,6 +274,9 @@ class _Reader:
         if self.is_sum(factor) and not self.pool_sign(factor):
             parts = self.terms(factor)
             each = [frozenset[str]().union(*map(self.uninfected_in, part.factors)) for part in parts]
+            constant = not all(self.states(part.expression()) for part in parts)
+            if constant and (needed := self.needs(factor, candidates)):  # 1 - exp(-a*S)
+                return needed
             if not self.vanishes(factor) or all(map(self.vanishes, (part.expression() for part in parts))):
                 whole = all(each) and all(part.sign > 0 for part in parts)
                 return frozenset[str]().union(*each) if whole else frozenset()
@@ -229,7 +285,13 @@ class _Reader:
             return frozenset[str]().union(*(self.uninfected_in(item) for part in branches for item in part.factors))
         level = self.value(factor, self.trace)
         halved = {name: self.value(factor, self.trace | {name: self.trace[name] * 1e-6}) for name in candidates}
-        return frozenset(name for name in candidates if 0 <= halved[name] < 0.5 * level)
+        return self.needs(factor, candidates) | {name for name in candidates if 0 <= halved[name] < 0.5 * level}
+
+    def needs(self, factor: Expr, candidates: frozenset[str]) -> frozenset[str]:
+        """The compartments without which a positive factor is zero."""
+        if not self.value(factor, self.trace) > 0:
+            return frozenset()
+        return frozenset(name for name in candidates if self.value(factor, self.trace | {name: 0.0}) == 0)
 
     def pool_sign(self, factor: Expr) -> int:
         """1 for a whole less some compartments, such as (1 - I - R); -1 for its negative; else 0."""
