@@ -140,3 +140,22 @@ def test_samples_with_no_r0_are_left_out_with_a_warning():
     found = r0("I' = 2*I*(1 - I) - g*I\ng = 1\ninfected: I\nuncertain: g = -1 .. 3").uncertainty
     assert (found.samples, found.first_order) == (768, None)
     assert [notice.code for notice in found.warnings] == ["incomplete"]
+
+
+@pytest.mark.parametrize("excess", [1e-3, 1e-5])
+def test_the_endemic_level_has_indices_just_above_the_threshold(excess):
+    result = r0(f"S' = 1 - S - b*S*I\nI' = b*S*I - 2*I\nb = {2 * (1 + excess)}\nS(0) = 1, I(0) = 0.1\ninfected: I")
+    assert result.endemic_indices["b"] == pytest.approx(1 / excess, rel=1e-4)
+
+
+def test_indices_and_critical_values_belong_to_the_r0_that_is_given_when_an_outflow_is_delayed():
+    """I' = (b - m) I - g I(t - tau) with g tau > 1 loses stability to a pair i w, where w = g sin(w tau)."""
+
+    def edge(tau):
+        return 0.1 + 0.3 * math.cos(tau * brentq(lambda w: w - 0.3 * math.sin(w * tau), 0.01, 0.5))
+
+    result = r0("I' = b*I*(1 - I) - 0.1*I - 0.3*I(t - tau)\nb = 0.8, tau = 4\nI(0) = 0.1\ninfected: I")
+    assert result.value == pytest.approx(0.8 / edge(4))
+    assert result.indices["tau"] == pytest.approx(-4 * math.log(edge(4.0001) / edge(3.9999)) / 2e-4, rel=1e-5)
+    assert result.critical["b"] == pytest.approx(edge(4))
+    assert not result.backward

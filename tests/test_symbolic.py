@@ -286,3 +286,26 @@ def test_factoring_keeps_the_value_and_reads_well():
         for form in (factored(expression), tidy(expression, values)):
             assert value_of(form, values) == pytest.approx(value_of(expression, values))
     assert formula_text(tidy(sp.expand(-b * (m - 1) / (a * (1 - q) + m)), values)) == "b*(1 - m)/(a*(1 - q) + m)"
+
+
+def test_no_formula_speaks_of_an_r0_that_was_left_out():
+    text = "S' = A - m*S - b*S*I\nI' = b*S*I - m*I - g*I(t - 4)\nA = 2, m = 0.1, b = 0.04, g = 0.3\ninfected: I"
+    model = epifork.parse(text)
+    formulas = formulas_of(model)
+    assert formulas.r0 is None
+    assert any("next-generation matrix, which gives 2," in note for note in formulas.notes)
+    levels = {entry.name: value_of(entry.expression, model.parameters) for entry in formulas.about("endemic")}
+    assert levels == pytest.approx({"S_star": 10, "I_star": 2.5})
+
+
+def test_a_steady_state_that_is_negative_at_all_values_is_not_listed():
+    text = """
+        S' = r*S*(1 - S) - b*S*I
+        I' = b*S*I - c*I - I*Y/(1 + I)
+        Y' = k*I*Y/(1 + I) - d*Y
+        r = 2, b = 1.5, c = 0.3, k = 0.7, d = 0.1
+        S(0) = 1, I(0) = 0.1, Y(0) = 0.1
+        infected: I
+    """
+    levels = [entry.value for entry in formulas_of(epifork.parse(text)).about("endemic") if entry.name == "S_star"]
+    assert sorted(levels) == pytest.approx([0.3 / 1.5, 1 - 1.5 / 6 / 2])

@@ -32,11 +32,9 @@ def with_fold_thresholds(diagram: Diagram, threshold: Threshold) -> Diagram:
         if (numbers < 1).any():
             lowest = int(np.nanargmin(numbers))
             details |= {"fold_r0": float(numbers[lowest]), "fold_at": {name: folds[lowest]}}
-            advice = (
-                f"To remove an established infection, R0 must fall below {numbers[lowest]:.6g}, its value at the fold."
-            )
+            advice = f"Endemic solutions exist down to R0 = {numbers[lowest]:.6g}, its value at the fold."
         else:
-            advice = "R0 < 1 is not enough, and this range holds no fold that would say how low it must go."
+            advice = "R0 < 1 may not be enough, and this range holds no fold at which the endemic solutions end."
         return replace(point, details=details | {"meaning": f"{details['meaning']} {advice}"})
 
     return replace(diagram, points=tuple(map(completed, diagram)))
@@ -56,7 +54,10 @@ def backward_parameters(threshold: Threshold, critical: Mapping[str, float | Non
         isolated = not group.face.neutral and group.kind.discrete == setting.kind.discrete  # a cycle has its phase
         for column, x in zip(group.columns, group.x, strict=True) if blocks and isolated else ():
             site = Site(group.kind, group.face, x, p[:, column])
-            centre = Centre(site, max(blocks, key=lambda part: site.parts[part].leading[0].real), 0j)
+            leading = max(blocks, key=lambda part: site.parts[part].leading[0].real)
+            if site.parts[leading].leading[0].imag:
+                continue  # a negative flow makes the infected oscillate about zero, and nothing branches off
+            centre = Centre(site, leading, 0j)
             unsigned = (abs(centre.q), 0j)
             if centre.quadratic() > 1e-7 * abs(centre.w) @ abs(centre.form(unsigned, unsigned)):
                 backward.add(names[column])

@@ -13,6 +13,7 @@ from epifork.epidemic.disease_free import is_cycle
 from epifork.epidemic.threshold import Threshold
 
 Indices = dict[str, float | None]
+_LARGEST_CHANGE = 0.01  # of the logarithm in one step, for an index good to about four digits
 
 
 def scaled(p: np.ndarray, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -27,22 +28,31 @@ def _indices(setting: Setting, quantity: Callable[[np.ndarray], np.ndarray], noi
 
     One side serves where the other has no solution. None marks a kink, or no solution on either side.
     """
-    count, step = len(setting.p), (10 * noise) ** (1 / 3) / 10
+    step = (10 * noise) ** (1 / 3) / 10
 
-    def changes(rows: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+    def changes(rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.log(quantity(scaled(setting.p, rows, np.exp(step * multiples)))) - own
+            return np.log(quantity(scaled(setting.p, rows, np.exp(shifts)))) - own
+
+    def differences(rows: np.ndarray, step: float) -> np.ndarray:
+        up, down = changes(np.tile(rows, 2), np.repeat([step, -step], len(rows))).reshape(2, -1)
+        slopes = (up - down) / (2 * step)
+        slopes[abs(up + down) > 0.05 * step * np.maximum(abs(slopes), 1)] = np.nan
+        if (lopsided := np.isfinite(up) != np.isfinite(down)).any():
+            shifts = np.where(np.isfinite(up), step, -step)[lopsided]
+            slopes[lopsided] = (4 * np.fmax(up, down)[lopsided] - changes(rows[lopsided], 2 * shifts)) / (2 * shifts)
+        steep[rows] = np.fmax(abs(up), abs(down)) > _LARGEST_CHANGE
+        return slopes
 
     with np.errstate(all="ignore"):
         own = np.log(quantity(setting.p[:, None]))[0]
-    rows = np.arange(count)
-    up, down = changes(np.tile(rows, 2), np.repeat([1.0, -1.0], count)).reshape(2, count)
-    slopes = (up - down) / (2 * step)
-    slopes[abs(up + down) > 0.05 * step * np.maximum(abs(slopes), 1)] = np.nan
-    if (lopsided := rows[np.isfinite(up) != np.isfinite(down)]).size:
-        side = np.where(np.isfinite(up[lopsided]), 1.0, -1.0)
-        slopes[lopsided] = side * (4 * np.fmax(up, down)[lopsided] - changes(lopsided, 2 * side)) / (2 * step)
-    slopes[abs(slopes) < noise / step / 10] = 0.0
+    steep = np.zeros(len(setting.p), bool)
+    slopes = differences(np.arange(len(setting.p)), step)
+    slopes[abs(slopes) < noise / step] = 0.0
+    while steep.any() and (step := step / 30) > 100 * noise:  # as the endemic level is just above R0 = 1
+        rows = np.flatnonzero(steep)
+        slopes[rows] = differences(rows, step)
+    slopes[steep] = np.nan
     names = list(setting.model.parameters)
     order = np.argsort(-np.nan_to_num(abs(slopes), nan=-1.0).round(7), kind="stable")
     return {names[row]: float(slopes[row]) if np.isfinite(slopes[row]) else None for row in order}

@@ -17,6 +17,7 @@ from epifork.model.errors import Undefined
 from epifork.model.expr import ONE, ZERO, symbol
 
 _WEIGHT = symbol("weight of new infections")
+_BESIDE = (1 - 1e-6, 1 + 1e-6)
 _VALUES_AT_ONCE = 4_000_000  # entries of Jacobians
 
 
@@ -54,9 +55,6 @@ class Threshold:
         if not self._growth(site.kind, x, p, 0.0)[0] < -site.edge:
             raise Undefined("r0-undefined", "R0 is undefined: the infected do not die out even without new infections.")
         value = self.numbers(site.kind, x, p)[0]
-        if value > 0 and _has_matrix(site.kind):  # the next-generation matrix presumes that no flow is negative
-            below, above = (self._growth(site.kind, x, p, factor / value)[0] for factor in (1 - 1e-6, 1 + 1e-6))
-            value = self._by_definition(site.kind, x, p)[0] if below > site.edge or above < -site.edge else value
         if np.isnan(value):
             raise Undefined(
                 "r0-undefined",
@@ -70,7 +68,16 @@ class Threshold:
 
     def growth_at(self, p: np.ndarray) -> np.ndarray:
         """A number with the sign of R0 - 1 for each column of p, which is cheaper than R0 over a period."""
-        return self._at(p, lambda kind, x, p: self._growth(kind, x, p, 1.0, quick=True))
+        return self._at(p, lambda kind, x, p: self._growth(kind, x, p, 1.0, quick=not self._needs_delays))
+
+    @cached_property
+    def _needs_delays(self) -> bool:
+        """Whether the edge of stability moves when the delays are set to zero, which takes a negative flow."""
+        site = self.site
+        if not self.system.lags or not self.value:
+            return False
+        rates = (self._growth(site.kind, site.x[None], site.p[:, None], f / self.value, quick=True) for f in _BESIDE)
+        return bool(np.prod(list(rates)) > 0)
 
     def _at(self, p: np.ndarray, measure: Callable[[Kind, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         results = np.full(p.shape[1], np.nan)
@@ -110,7 +117,17 @@ class Threshold:
             return self._by_definition(kind, x, p)
         weighted = self._weighted(kind)
         without, full = (weighted.linearise(x.T, np.vstack([p, np.full(len(x), weight)]))[1] for weight in (0.0, 1.0))
-        return self._spectral_radii(without.sum(axis=1), full.sum(axis=1), kind.discrete)
+        radii = self._spectral_radii(without.sum(axis=1), full.sum(axis=1), kind.discrete)
+        # The next-generation matrix presumes that no flow is negative, as in -gamma*I(t - tau).
+        flows = np.stack([without, full - without], axis=1)[..., self.rows, :][..., self.rows]
+        edge = 1e3 * kind.noise * np.maximum(abs(flows).max(axis=(1, 2, 3, 4)), kind.discrete)
+        flows[:, 0, 0] *= 1 - np.eye(len(self.rows)) * (not kind.discrete)
+        if (doubtful := np.flatnonzero((flows.min(axis=(1, 2, 3, 4)) < -edge) & (radii > 0))).size:
+            at = x[doubtful], p[:, doubtful]
+            below, above = (self._growth(kind, *at, factor / radii[doubtful]) for factor in _BESIDE)
+            if (wrong := doubtful[(below > edge[doubtful]) | (above < -edge[doubtful])]).size:
+                radii[wrong] = self._by_definition(kind, x[wrong], p[:, wrong])
+        return radii
 
     def _spectral_radii(self, without: np.ndarray, full: np.ndarray, discrete: bool) -> np.ndarray:
         """Of F V^-1, or of F (I - T)^-1 for a map, from the Jacobians without and with new infections."""

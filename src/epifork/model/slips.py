@@ -115,14 +115,15 @@ def _leaks(model: Model) -> Iterator[Notice]:
     updates = [(name, value) for name, value in updates if name in infected]
     roots = model.expand(value for _, value in updates)
     state = next(_states(model, infected))
-    for (name, _), root, value in zip(updates, roots, evaluate(roots, state), strict=True):
+    for place, ((name, _), root, value) in enumerate(zip(updates, roots, evaluate(roots, state), strict=True)):
         terms = [term for _, term in _signed_terms(root)] if abs(value) > 0 else []
         sizes = [abs(size) for size in evaluate(terms, state)]
         if terms and abs(value) > 1e-12 * max(sizes):
             live = walk(term for term, size in zip(terms, sizes, strict=True) if size)
             sources = [item.value for item in live if item.op == "sym" and item.value in model.compartments]
             sources = [source for source in sources if source not in infected]
-            remedy = f"Should {' or '.join(sources[:3])} be listed too?" if sources else "Check its constant terms."
+            remedy = "Check its constant terms." if place < len(infected) else "A pulse adds to it."
+            remedy = f"Should {' or '.join(sources[:3])} be listed too?" if sources else remedy
             message = f"{name} does not stay at zero when nobody is infected."
             yield Notice("infected-not-invariant", f"{message} {remedy}")
             return

@@ -173,6 +173,13 @@ class _Trial:
                 raise Rejected("at these values the disease-free solution has a multiple of the basic period")
             if not np.isfinite(values).all():
                 raise Rejected("it has no value at the model's own values")
+            if self.model.kind == "delay" and abs(values[0] / (self.numbers.r0 or 1) - 1) > 1e-5:
+                births, losses = self.compiled.generation(self.state(), self.data["new"])
+                _agree(values, abs(np.linalg.eigvals(births @ np.linalg.inv(losses))).max(), 1e-6)
+                raise Rejected(
+                    f"the next-generation matrix, which gives {values[0]:.6g}, does not decide stability here: "
+                    "a delayed outflow can swing the infected below zero"
+                )
             _agree(values, self.numbers.r0, 1e-6)
             return
         self.applies = False  # R0 is undefined here, so the formula has no value to show

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+import sympy as sp
 
 from epifork.model.model import Model
 from epifork.symbolic.checks import Checker, Rejected
+from epifork.symbolic.convert import formula_text
+from epifork.symbolic.equations import Finding
 from epifork.symbolic.results import PROOF, TOPICS, Formula, Formulas, Numbers, Proof
 
 _LONGEST_TEXT = 1500  # characters; R0 is kept whatever its length
@@ -18,7 +23,7 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
     entries: list[Formula] = []
     indices: dict[str, Any] = {}
     waiting, notes = ["any formula"], []
-    r0 = r0_text = None
+    r0 = r0_text = refused = None
     proof = Proof(reason=f"No proof was found, because {cause}." if model.infected else "No compartment is infected.")
     for kind, task, content in messages:
         if kind == "tasks":
@@ -37,8 +42,9 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
             notes.append(f"A formula for {task} is left out, because it is too long to read.")
         else:
             try:
-                entries += checker.checked(content)
+                entries += checker.checked(_written_out(content, refused))
             except Rejected as failure:
+                refused = content.formulas[0].name if content.check == "r0" else refused
                 notes.append(f"A formula for {task} is left out, because {failure}.")
                 continue
             if content.check == "r0" and numbers.r0 is not None:
@@ -49,6 +55,20 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
         notes.append(f"The search for {', '.join(waiting)} was cut short, because {cause}. A larger budget may help.")
     entries.sort(key=lambda entry: TOPICS.index(entry.topic))
     return Formulas(r0, r0_text, indices, tuple(entries), tuple(dict.fromkeys(notes)), proof)
+
+
+def _written_out(finding: Finding, name: str | None) -> Finding:
+    """Without the symbol for a formula of R0 that was left out, which a reader would take for the numerical R0."""
+    if name is None or name not in finding.given:
+        return finding
+    meaning = {sp.Symbol(name): finding.given[name]}
+
+    def plain(entry: Formula) -> Formula:
+        expression = entry.expression.xreplace(meaning)
+        same = expression == entry.expression
+        return entry if same else replace(entry, expression=expression, text=formula_text(expression))
+
+    return replace(finding, formulas=tuple(map(plain, finding.formulas)))
 
 
 def _consistent(proof: Proof, numbers: Numbers) -> Proof:

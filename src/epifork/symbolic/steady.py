@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import combinations, islice
 from typing import Any
 
 import sympy as sp
 
-from epifork.symbolic.algebra import Frozen, NoClosedForm, coefficients, factors, product, shortest, size
+from epifork.symbolic.algebra import Frozen, NoClosedForm, coefficients, factored, factors, product, shortest, size
 from epifork.symbolic.convert import T, all_to_sympy, value_of
 from epifork.symbolic.disease_free import DiseaseFree
 from epifork.symbolic.elimination import Branch, eliminate
@@ -54,9 +54,19 @@ class Endemic:
         unknowns = [state for state in equations.kept[::-1] if state not in infected] + infected
         nonzero = [sp.Add(*equations.infected).xreplace(equations.eliminated)] if infected else []
         self.branches = list(islice(eliminate(changes, unknowns, nonzero), _MOST_BRANCHES))
+        if infected and len(self.branches) > 1:
+            self.branches = [branch for branch in self.branches if not self._is_negative(branch)] or self.branches
         self.branches.sort(key=lambda branch: sum(level == 0 for _, level in branch.steps))
         if not self.branches:
             raise NoClosedForm("elimination finds no isolated solution")
+
+    def _is_negative(self, branch: Branch) -> bool:
+        """Whether some compartment is negative at all values for which the positive parameters stay positive."""
+        levels = [level for level in self.state(branch).values() if level != 0 and size(level) < _LONG]
+        names = [name for name in self.equations.exact if self.equations.values[name.name] > 0]
+        positive = {name: sp.Dummy(positive=True) for name in names}
+        ratios = (factored(first / second) for first, second in combinations([sp.S.One, *levels], 2))
+        return any(ratio.xreplace(positive).is_negative for ratio in ratios)
 
     def state(self, branch: Branch) -> dict[Any, Any]:
         """Every compartment, in terms of the parameters and of the root of the branch's polynomial if it has one."""
