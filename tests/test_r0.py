@@ -148,3 +148,9 @@ def test_an_undefined_r0_comes_with_its_reason(text, code):
     analysis = epifork.analyze(model, budget=0)
     assert analysis.r0 is None
     assert code in [notice.code for notice in analysis.warnings]
+
+
+@pytest.mark.parametrize("equation", ["I[n+1] = I + 3*(b*I*(1 - I) - 0.8*I)", "I' = b*I*(1 - I) - 0.8*I(t - 3)"])
+def test_an_outflow_that_overshoots_is_named_with_the_usual_number(equation):
+    with pytest.raises(epifork.ComputationError, match=r"below zero.*matrix gives 1\.25,"):
+        epifork.r0(epifork.parse(f"{equation}\nb = 1\nI(0) = 0.1\ninfected: I"))

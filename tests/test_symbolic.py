@@ -309,3 +309,9 @@ def test_a_steady_state_that_is_negative_at_all_values_is_not_listed():
     """
     levels = [entry.value for entry in formulas_of(epifork.parse(text)).about("endemic") if entry.name == "S_star"]
     assert sorted(levels) == pytest.approx([0.3 / 1.5, 1 - 1.5 / 6 / 2])
+
+
+def test_with_an_allee_effect_r0_is_taken_at_the_capacity_from_any_start():
+    text = "S' = S*(S/A - 1)*(1 - S/K) - b*S*I\nI' = b*S*I - d*I\nA = 2, K = 10, b = 0.1, d = 0.7\ninfected: I"
+    formula = formulas_of(epifork.parse(text + "\nS(0) = 1")).r0
+    assert sp.simplify(formula - sp.Symbol("b") * sp.Symbol("K") / sp.Symbol("d")) == 0

@@ -58,6 +58,8 @@ def attracting(setting: Setting) -> Site:
         reason = "no disease-free solution was found that attracts when nobody is infected"
     else:
         reason = "there is no disease-free solution with non-negative compartments"
+        if sites:
+            reason += ", other than extinction. For a population that grows without bound, use fractions of it"
     raise Undefined("no-disease-free-state", f"R0 is undefined: at these values {reason}.")
 
 

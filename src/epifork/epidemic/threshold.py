@@ -53,7 +53,8 @@ class Threshold:
                 "r0-undefined", "R0 is undefined: the model has no derivative at the disease-free solution."
             )
         if not self._growth(site.kind, x, p, 0.0)[0] < -site.edge:
-            raise Undefined("r0-undefined", "R0 is undefined: the infected do not die out even without new infections.")
+            message = "R0 is undefined: the infected do not die out even without new infections."
+            raise Undefined("r0-undefined", message + self._overshoot())
         value = self.numbers(site.kind, x, p)[0]
         if np.isnan(value):
             raise Undefined(
@@ -61,6 +62,23 @@ class Threshold:
                 "R0 could not be computed: within one period, a rare infection swings too far for floating point.",
             )
         return float(value)
+
+    def _overshoot(self) -> str:
+        """Where that is because an outflow takes more than there is, the number that a paper would give as R0."""
+        site = self.site
+        if not _has_matrix(site.kind):
+            return ""
+        without, full = (part.sum(axis=1) for part in self._linearised(site.kind, site.x[None], site.p[:, None]))
+        still = site.kind.discrete * np.eye(len(site.x))
+        radius = self._spectral_radii(without - still, full - still, False)[0]
+        cause = "One step" if site.kind.discrete else "A delayed outflow"
+        words = f" {cause} takes them below zero, in swings that do not fade. The next-generation matrix gives "
+        return f"{words}{radius:.6g}, which does not decide stability here." if radius > 0 else ""
+
+    def _linearised(self, kind: Kind, x: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
+        """The Jacobians without and with new infections, as [point, delay, row, column]."""
+        weighted = self._weighted(kind)
+        return [weighted.linearise(x.T, np.vstack([p, np.full(len(x), weight)]))[1] for weight in (0.0, 1.0)]
 
     def values_at(self, p: np.ndarray) -> np.ndarray:
         """R0 for each column of p, NaN where it is undefined."""
@@ -115,8 +133,7 @@ class Threshold:
         """R0 at the disease-free solutions x, as [point, state]."""
         if not _has_matrix(kind):
             return self._by_definition(kind, x, p)
-        weighted = self._weighted(kind)
-        without, full = (weighted.linearise(x.T, np.vstack([p, np.full(len(x), weight)]))[1] for weight in (0.0, 1.0))
+        without, full = self._linearised(kind, x, p)
         radii = self._spectral_radii(without.sum(axis=1), full.sum(axis=1), kind.discrete)
         # The next-generation matrix presumes that no flow is negative, as in -gamma*I(t - tau).
         flows = np.stack([without, full - without], axis=1)[..., self.rows, :][..., self.rows]

@@ -175,6 +175,7 @@ class DiseaseFree:
         equations = self.equations
         populated = [rest for rest in self.rests if any(item != 0 for item in rest.state.values())]
         options = [rest for rest in self.rests if rest.non_negative and rest.stable]
+        options = [rest for rest in options if rest in populated] or options  # as with an Allee effect
         options = options or [rest for rest in populated if rest.non_negative] or populated or self.rests
         if not options:
             raise NoClosedForm("the equations of the uninfected could not be solved")

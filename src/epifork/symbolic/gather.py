@@ -47,7 +47,9 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
                 refused = content.formulas[0].name if content.check == "r0" else refused
                 notes.append(f"A formula for {task} is left out, because {failure}.")
                 continue
-            if content.check == "r0" and numbers.r0 is not None:
+            if content.check == "r0" and numbers.r0 is None:
+                refused = content.formulas[0].name
+            elif content.check == "r0":
                 r0, r0_text = content.data["whole"], content.data["plain"].text
             elif content.check == "index":
                 indices[content.data["parameter"]] = content.data["whole"]
@@ -58,7 +60,7 @@ def gather(model: Model, numbers: Numbers, messages: Sequence[tuple[str, str, An
 
 
 def _written_out(finding: Finding, name: str | None) -> Finding:
-    """Without the symbol for a formula of R0 that was left out, which a reader would take for the numerical R0."""
+    """Without the symbol for a formula of R0 that does not apply, which a reader would take for the numerical R0."""
     if name is None or name not in finding.given:
         return finding
     meaning = {sp.Symbol(name): finding.given[name]}
