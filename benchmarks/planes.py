@@ -21,6 +21,8 @@ from epifork.epidemic.setting import setting_of
 from epifork.model.files import example_names
 from epifork.model.model import Range
 
+COLUMNS = ("curves", "agreed", "missed", "false", "named", "undecided", "misnamed")
+FAULTS = ("missed", "false", "misnamed")
 LINES = 2  # in each direction
 WITHIN = 2e-3  # of the box, or less near zero: curves are compared as chords between their points
 SECOND_RANGES = {
@@ -135,20 +137,26 @@ def check(name, seed=0):
     return diagram, seconds, [verdict for line in lines for verdict in check_line(model, diagram, *line)]
 
 
+def show(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
 def main(names):
     if unknown := set(names) - set(SECOND_RANGES):
         sys.exit(f"There is no model {unknown.pop()}. Choose from {', '.join(SECOND_RANGES)}.")
-    columns, total, remarks = ("agreed", "missed", "false", "named", "undecided", "misnamed"), Counter(), []
-    print(f"| Model | Curves | {' | '.join(map(str.capitalize, columns))} | Seconds |\n{'|---' * 9}|")
+    total, remarks = Counter(), []
+    show("Model", *map(str.capitalize, COLUMNS), "Seconds")
+    show(*["---"] * (len(COLUMNS) + 2))
     for name in names:
         diagram, seconds, verdicts = check(name)
         counts = Counter(verdict for verdict, _ in verdicts) + Counter(curves=len(diagram.curves))
         total += counts
-        print(f"| {name} | {' | '.join(str(counts[key]) for key in ('curves', *columns))} | {seconds:.1f} |", flush=True)
-        remarks += [f"{name}: {kind} {what}" for kind, what in verdicts if kind in ("missed", "false", "misnamed")]
+        show(name, *(counts[key] for key in COLUMNS), f"{seconds:.1f}")
+        remarks += [f"{name}: {verdict} {what}" for verdict, what in verdicts if verdict in FAULTS]
         remarks += [f"{name} warns: {item.message}" for item in diagram.warnings if item.code == "incomplete"]
-    print(f"| All | {' | '.join(str(total[key]) for key in ('curves', *columns))} | |", "", *remarks, sep="\n")
-    return int(total["missed"] + total["false"] + total["misnamed"] > 0)
+    show("All", *(total[key] for key in COLUMNS), "")
+    print("", *remarks, sep="\n")
+    return int(any(total[verdict] for verdict in FAULTS))
 
 
 if __name__ == "__main__":

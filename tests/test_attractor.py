@@ -126,3 +126,30 @@ def test_the_orbit_is_checked_against_the_solutions():
     assert codes(model, [replace(item, stable=False) for item in true]) == ["contradiction"]
     assert codes(model, [item for item in true if not item.stable]) == ["incomplete"]
     assert codes(model.with_values({"x(0)": 0}), true) == ["unstable-limit"]
+
+
+def test_prey_that_falls_to_almost_nothing_stays_positive_and_returns():
+    found = settled("""
+    S' = 3*S*(1 - (S + I)/400) - 0.04*S*I
+    I' = 0.04*S*I - 0.24*I
+    S(0) = 300, I(0) = 20
+    infected: I
+    """)[0]
+    assert found.type == "steady" and 0 < found.lowest["S"] < 1e-9
+    assert found.orbit[-1] == pytest.approx([6, 3 * 394 / 19], rel=1e-5)
+
+
+def test_hosts_that_underflow_in_a_map_are_not_extinct():
+    text = "x[n+1] = x*exp(0.5*(1 - x) - y); y[n+1] = 0.5*x*y; x(0) = 1, y(0) = 1000\ninfected: y"
+    found = settled(text)[0]
+    assert found.eliminated and found.orbit[-1, 0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("births", ["S", "S(t - 0.1)"])
+def test_a_disease_that_drives_its_host_extinct(births):
+    text = (
+        f"S' = 0.2*{births} + 0.1*I - 0.1*S - 2*S*I/(S + I); I' = 2*S*I/(S + I) - I; S(0) = 1, I(0) = 0.1\ninfected: I"
+    )
+    found, notices = settled(text, epifork.solutions(epifork.parse(text)))
+    assert found.type == "steady" and found.eliminated and found.orbit[-1].max() < 1e-9
+    assert "contradiction" not in [notice.code for notice in notices]

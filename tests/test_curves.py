@@ -111,7 +111,7 @@ def test_backward_onset_and_regions():
     rate, g, names = names_on_grid(diagram.regions)
     edge = np.where(g > 1.5, 12 * g / (g + 1.5) ** 2, 2)
     expected = np.where(rate > 2, "endemic", np.where(rate > edge, "bistable", "elimination"))
-    assert (names == expected)[(abs(rate - 2) > 0.03) & (abs(rate - edge) > 0.03)].all()
+    assert (names == expected)[(abs(rate - edge) > 0.001) & ((edge == 2) | (edge < 1.97))].all()
 
 
 def test_units_do_not_matter_and_a_point_leads_to_the_curve_no_line_crosses():
@@ -317,3 +317,50 @@ def test_a_degenerate_double_zero_starts_no_second_hopf_curve():
     point = only(points, "bogdanov-takens")  # the predator arrives just where the prey's own fold lies
     assert (point.direction, point.coefficient) == ("degenerate", 0)
     assert point.at["p"] == pytest.approx(0.832929322, abs=1e-7)
+
+
+def test_twin_patches_lose_their_symmetry_on_one_whole_curve():
+    text = """
+    I' = b*I*(1 - I) - I - 3*I/(1 + 20*I) + m*(J - I)
+    J' = b*J*(1 - J) - J - 3*J/(1 + 20*J) + m*(I - J)
+    b = 2.5, m = 0.05, I(0) = 0.2
+    infected: I, J
+    vary: b = 2.1 .. 3, m = 0.15 .. 0.5
+    """
+    curves, _, notices = through(text, 0, 0.26)
+    curve = only(curves, "pitchfork")
+    (b, m), infected = curve.points.T, curve.states[:, 0]
+    assert b * (1 - 2 * infected) - 1 - 3 / (1 + 20 * infected) ** 2 == pytest.approx(2 * m, abs=1e-7)
+    assert (curve.ends, notices) == (("it leaves the box",) * 2, [])
+
+
+@pytest.mark.parametrize("treated", ["min(I, C)", "if(I < C, I, C)"])
+def test_a_fold_at_a_kink_runs_until_it_meets_the_smooth_one(treated):
+    text = (
+        f"I' = b*I*(1 - I) - I - {treated}\nb = 2, C = 0.1, I(0) = 0.3\ninfected: I\nvary: b = 2.1 .. 4, C = 0.1 .. 0.5"
+    )
+    curves, points, notices = through(text, 0, 0.2)
+    assert (types(curves), points, notices) == (["fold", "fold"], [], [])
+    smooth, kinked = sorted((curve.points for curve in curves), key=lambda points: points[:, 1].min(), reverse=True)
+    assert (smooth[:, 0] - 1) ** 2 == pytest.approx(4 * smooth[:, 0] * smooth[:, 1], rel=1e-7)
+    assert kinked[:, 0] == pytest.approx(2 / (1 - kinked[:, 1]), rel=1e-7)
+    assert [*smooth.max(axis=0), *kinked.max(axis=0)] == pytest.approx([3, 1 / 3] * 2, abs=1e-5)
+
+
+def test_a_sign_that_is_only_noise_on_one_side_is_no_change():
+    text = "I' = (b - 1)*I - (k - 1e-14)*I^2\nb = 2, k = 1, I(0) = 1\ninfected: I\nvary: b = 0 .. 2, k = 0 .. 1"
+    curves, points, _ = through(text, 0, 0.5)
+    assert (types(curves), points) == (["transcritical"], [])
+
+
+def test_a_long_trough_names_no_region_elimination():
+    text = """
+    S' = 0.00027*(1 - S) - 4*S*I/(S + I + R)
+    I' = 4*S*I/(S + I + R) - (0.10027 + delta)*I
+    Q' = delta*I - (eps + 0.00027)*Q
+    R' = 0.1*I + eps*Q - 0.00027*R
+    delta = 2, eps = 0.05, S(0) = 0.3, I(0) = 1e-4, R(0) = 0.7
+    infected: I, Q
+    vary: eps = 0.04 .. 0.3, delta = 1.8 .. 3
+    """
+    assert set(whole(text).regions.names) <= {"oscillating", "undecided"}  # R0 > 1.29 throughout

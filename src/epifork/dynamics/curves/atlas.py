@@ -12,7 +12,7 @@ from epifork.dynamics.continuation import Point
 from epifork.dynamics.curves.coefficients import centre_at
 from epifork.dynamics.curves.described import described
 from epifork.dynamics.curves.equations import Rotating, Spot
-from epifork.dynamics.curves.paths import BOX, DOUBLE_ROOT, FINISHED, Path, Seed, follow, locus_of, start_of
+from epifork.dynamics.curves.paths import BOX, DOUBLE_ROOT, FINISHED, KINK, Path, Seed, follow, locus_of, start_of
 from epifork.dynamics.curves.regions import Census, is_quiet
 from epifork.dynamics.curves.special import Special, sheds_attractor, special_points, type_of
 from epifork.dynamics.exploration import Exploration, Progress, seeds_across
@@ -103,7 +103,8 @@ class Atlas:
         for critical in exploration.criticals:
             chart = replace(critical.track.problem.chart, setting=setting)
             rotating = critical.type in ("hopf", "neimark-sacker")
-            if not self._chart(Seed(chart, critical.site, critical.part, critical.exponent, rotating)):
+            seed = Seed(chart, critical.site, critical.part, critical.exponent, rotating, smooth=critical.smooth)
+            if not self._chart(seed):
                 self._unstarted.append((critical.type, critical.site))
 
     def _chart(self, seed: Seed) -> bool:
@@ -180,6 +181,10 @@ class Atlas:
         reason, last = path.ends[end], path.caps[end] or path.points[-end].data.site
         if reason in (BOX, LOOP, NEGATIVE, UNBOUNDED):
             return reason, None
+        for known in self.charted if reason not in FINISHED else ():
+            for why, point in zip(known.path.ends, (known.path.points[0], known.path.points[-1]), strict=True):
+                if why == KINK and _gap(last, point) < 3e-3:
+                    return KINK, point.data.site
         foreign = [special for known in self.charted if known.path is not path for special in known.specials]
         others = self.points() + [special for special in foreign if not special.type]
         shorter = [special for special in others if special.point.data.site.kind.multiple < last.kind.multiple]

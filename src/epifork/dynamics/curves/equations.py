@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from epifork.dynamics.linear import Coordinates
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart, Steady, parameter_shifts, parameter_units
 
+L = TypeVar("L", bound="Locus")
 _NEARLY_REAL = 1e-14
 
 
@@ -293,7 +295,7 @@ def moved_to(point: Point[Spot], locus: Locus) -> Point[Spot]:
     return correct(locus, point.u, point.tangent) or point
 
 
-def locus_at(form: type[Locus], chart: Chart, site: Site, part: int, exponent: complex) -> Locus:
+def locus_at(form: type[L], chart: Chart, site: Site, part: int, exponent: complex) -> L:
     """Equations of this form with borders that suit a solution which is critical, or nearly so."""
     from scipy.linalg import matrix_balance
 

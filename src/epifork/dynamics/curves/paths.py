@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from epifork.dynamics.continuation import Point, Stalled, correct, lies_on, locate, passes_through, trace
+from epifork.dynamics.curves.corners import Corner
 from epifork.dynamics.curves.equations import Locus, Meeting, Rotating, Spot, locus_at, moved_to
 from epifork.dynamics.search import settle
 from epifork.dynamics.site import Site
@@ -19,7 +21,8 @@ _MOST_POINTS = 1000  # each way
 
 BOX = "it leaves the box"
 DOUBLE_ROOT = "its pair of critical exponents becomes a double real one"
-FINISHED = (BOX, LOOP, MERGES, HALVES, NEGATIVE, UNBOUNDED, DOUBLE_ROOT)
+KINK = "a smooth fold meets one at a kink of the equations"
+FINISHED = (BOX, LOOP, MERGES, HALVES, NEGATIVE, UNBOUNDED, DOUBLE_ROOT, KINK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Seed:
     exponent: complex
     rotating: bool
     offset: np.ndarray | None = None
+    smooth: bool = True  # False for a fold at a kink of the equations
 
 
 @dataclass(eq=False)
@@ -73,6 +77,8 @@ def locus_of(point: Point[Spot]) -> Locus:
 
 def start_of(seed: Seed) -> Point[Spot] | None:
     """The point of the seed's curve, with its tangent. None if no regular curve passes there."""
+    if not seed.smooth:
+        return _corner_point(seed)
     forms: list[type[Locus]] = [Rotating if seed.rotating else Locus]
     if not (seed.rotating or seed.part or seed.exponent) and seed.offset is None:
         forms.insert(0, Meeting)  # at a fold it has no solution nearby
@@ -84,6 +90,18 @@ def start_of(seed: Seed) -> Point[Spot] | None:
         if point is not None and (form is not Meeting or abs(point.u[-3]) < 100 * point.problem.tolerance):
             return point
     return None
+
+
+def _corner_point(seed: Seed) -> Point[Spot] | None:
+    kind = seed.chart.kind
+    if not kind.system.autonomous or kind.multiple > 1:
+        return None
+    with np.errstate(all="ignore"):
+        locus = locus_at(Corner, seed.chart, seed.site, 0, 0j)
+        if not locus.kinks.outputs:
+            return None
+        point = _first_point(locus.nearest(locus.unknowns(seed.site, 0j)), seed)
+    return point if point is not None and point.data.slope < 0 else None
 
 
 def _first_point(locus: Locus, seed: Seed) -> Point[Spot] | None:
@@ -110,13 +128,26 @@ def _first_point(locus: Locus, seed: Seed) -> Point[Spot] | None:
 
 
 def follow(start: Point[Spot]) -> Path:
-    onward, last_end = _one_way(start)
-    back, first_end = ([], LOOP) if last_end == LOOP else _one_way(start.reversed())
+    one_way = _while_turning if isinstance(start.problem, Corner) else _one_way
+    onward, last_end = one_way(start)
+    back, first_end = ([], LOOP) if last_end == LOOP else one_way(start.reversed())
     path = Path(locus_of(start), [*(point.reversed() for point in back[::-1]), start, *onward], [first_end, last_end])
     for end, point in enumerate((path.points[0].reversed(), path.points[-1])):
         if path.ends[end] == MERGES:
             path.caps[end] = _limit(point, 1e-2)
     return path
+
+
+def _while_turning(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:
+    """Solutions go on along a kink beyond the place where their branch stops turning back at it."""
+    points, end = _one_way(start)
+    for at, (before, point) in enumerate(pairwise([start, *points])):
+        if point.data.slope >= 0:
+            try:
+                return [*points[:at], locate(before, point, lambda near: near.data.slope, 1e-6)], KINK
+            except Stalled as reason:
+                return points[:at], str(reason)
+    return points, end
 
 
 def _one_way(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:

@@ -162,7 +162,8 @@ class Census:
         names[(names == _CODES["unbounded"]) | (names == _CODES[_UNSETTLED]) | unsampled] = _CODES["undecided"]
         names = names[tuple(ndimage.distance_transform_edt(names == _CODES[UNKNOWN], return_indices=True)[1])]
         cut = np.nonzero(self.cells == 0)
-        names[cut] = names[tuple((np.add(cut, 0.5) + 1.5 * self.outward[cut].T).astype(int).clip(0, SIDE - 1))]
+        beside = tuple((np.add(cut, 0.5) + 1.25 * self.outward[cut].T).astype(int).clip(0, SIDE - 1))
+        names[cut] = np.where(self.cells[beside] > 0, names[beside], names[cut])
         used = np.flatnonzero(np.bincount(names.ravel(), minlength=len(NAMES))[: len(NAMES)])
         codes = (np.cumsum(np.isin(np.arange(len(_CODES)), used)) - 1).astype(np.int8)[names]
         return Regions(self.axes[0], self.axes[1], codes, tuple(NAMES[code] for code in used))

@@ -15,6 +15,7 @@ import numpy as np
 from epifork.dynamics.continuation import Point, Stalled, between, locate
 from epifork.dynamics.curves import coefficients
 from epifork.dynamics.curves.coefficients import Measure, is_significant, measured
+from epifork.dynamics.curves.corners import Corner
 from epifork.dynamics.curves.equations import Meeting, Rotating, Spot
 from epifork.dynamics.curves.paths import DOUBLE_ROOT, Path, locus_of
 from epifork.dynamics.detection import sign_changes
@@ -54,6 +55,8 @@ def type_of(path: Path) -> str:
 
 def special_points(path: Path, name: str, complain: Callable[[Point[Spot], str], None]) -> list[Special]:
     """The special points of a curve of the type `name`. Those with a name become points of it."""
+    if isinstance(path.locus, Corner):
+        return []  # there is no spectrum on a kink
     found = [*_further_modes(path, complain), *_resonances(path)]
     found += _degeneracies(path, name, found, complain)
     for special in found:

@@ -49,13 +49,13 @@ def subject_of(setting: Setting, tolerance: float) -> Subject:
 
 
 def rare_states(setting: Setting) -> tuple[int, ...]:
-    """The invaders, and the states of a flow that only their own kind can produce, as with prey or a predator.
+    """The invaders, and the states that only their own kind can produce, as with prey or a predator.
 
     Like an infection, these can fall to 1e-30 and return, so an error that is small beside their usual size could
     turn them negative.
     """
-    if setting.system.discrete:
-        return setting.invaders
+    if setting.system.discrete and not setting.nonnegative:
+        return ()  # there a zero is more likely exact than an underflow
     rows = np.arange(len(setting.initial))
     probe = Probe(setting.system, setting.generic, setting.size, 1.0)
     if setting.nonnegative:
