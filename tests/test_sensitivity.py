@@ -159,3 +159,14 @@ def test_indices_and_critical_values_belong_to_the_r0_that_is_given_when_an_outf
     assert result.indices["tau"] == pytest.approx(-4 * math.log(edge(4.0001) / edge(3.9999)) / 2e-4, rel=1e-5)
     assert result.critical["b"] == pytest.approx(edge(4))
     assert not result.backward
+
+
+@pytest.mark.parametrize(
+    ("equations", "wanted"),
+    [
+        ("I' = 5*I*(1 - I) - I\nevery 1: I = (1 - c)*I", 1 - math.exp(-4)),
+        ("I[n+1] = (1 - c)*(I/2 + 40*I*(1 - I))", 1 - 1 / 40.5),
+    ],
+)
+def test_a_critical_share_removed_is_found_close_below_one(equations, wanted):
+    assert r0(f"{equations}\nc = 0.3\nI(0) = 0.01\ninfected: I").critical["c"] == pytest.approx(wanted)

@@ -85,8 +85,15 @@ class Threshold:
         return self._at(p, self.numbers)
 
     def growth_at(self, p: np.ndarray) -> np.ndarray:
-        """A number with the sign of R0 - 1 for each column of p, which is cheaper than R0 over a period."""
-        return self._at(p, lambda kind, x, p: self._growth(kind, x, p, 1.0, quick=not self._needs_delays))
+        """A number with the sign of R0 - 1 for each column of p, which is cheaper than R0 over a period.
+
+        NaN where the leading multiplier is not positive, as when a pulse removes more of the infected than there are.
+        """
+
+        def growth(kind: Kind, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+            return self._growth(kind, x, p, 1.0, quick=not self._needs_delays, positive=True)
+
+        return self._at(p, growth)
 
     @cached_property
     def _needs_delays(self) -> bool:
@@ -115,16 +122,29 @@ class Threshold:
         return replace(kind, system=self.system)
 
     def _growth(
-        self, kind: Kind, x: np.ndarray, p: np.ndarray, weight: np.ndarray | float, *, quick: bool = False
+        self,
+        kind: Kind,
+        x: np.ndarray,
+        p: np.ndarray,
+        weight: np.ndarray | float,
+        *,
+        quick: bool = False,
+        positive: bool = False,
     ) -> np.ndarray:
         """The leading exponent of the infected, with new infections multiplied by `weight`.
 
-        `quick` sets delays to zero, which keeps its sign where no flow is negative.
+        `quick` sets delays to zero, which keeps its sign where no flow is negative. `positive` gives NaN for a leading
+        multiplier that is not.
         """
         kind, p = self._weighted(kind), np.vstack([p, np.broadcast_to(weight, len(x))])
         values, matrices = kind.linearise(x.T, p)
         rates = growth_rates(kind, matrices.sum(axis=1, keepdims=True) if quick else matrices, p, self.rows)
         overflowed = np.isnan(rates) & kind.discrete & (not _has_matrix(kind))
+        if positive and kind.discrete:
+            block = matrices[:, 0][:, self.rows][:, :, self.rows]
+            signed = np.flatnonzero(np.isfinite(rates) & (block < 0).any(axis=(1, 2)))
+            multipliers = np.linalg.eigvals(block[signed])
+            rates[signed[multipliers.real.max(axis=1) < 0.999 * abs(multipliers).max(axis=1)]] = np.nan
         return np.where(
             overflowed & (p[-1] > 0) & (np.isfinite(values).all(axis=1) | (len(self.rows) == x.shape[1])), 230.0, rates
         )
