@@ -107,6 +107,7 @@ def test_a_stiff_cycle():
     found = settled("x' = y; y' = 1000*(1 - x^2)*y - x; x(0) = 2")[0]
     period = (3 - 2 * math.log(2)) * 1000 + 3 * 2.338107 / 10 - 2 / 3 * math.log(1000) / 1000  # Dorodnitsyn's series
     assert found.type == "periodic" and found.period == pytest.approx(period, abs=0.005)
+    assert abs(found.lyapunov[0]) < 1e-5
 
 
 def test_a_passing_dip_below_zero_is_reported():
@@ -153,3 +154,9 @@ def test_a_disease_that_drives_its_host_extinct(births):
     found, notices = settled(text, epifork.solutions(epifork.parse(text)))
     assert found.type == "steady" and found.eliminated and found.orbit[-1].max() < 1e-9
     assert "contradiction" not in [notice.code for notice in notices]
+
+
+def test_the_exponents_of_a_sharp_cycle_are_taken_over_whole_periods():
+    found = settled("x' = y; y' = 20*(1 - x^2)*y - x; x(0) = 2")[0]
+    contraction = np.mean(20 * (1 - found.orbit[1:, 0] ** 2))  # Liouville's formula, over four periods
+    assert abs(found.lyapunov[0]) < 1e-5 and found.lyapunov[1] == pytest.approx(contraction, rel=2e-3)

@@ -30,10 +30,10 @@ _RARE, _SPARSE, _GONE = 1e-200, 1e-100, 1e-250  # of the size of the initial sta
 
 @dataclass(frozen=True)
 class Length:
-    """`count` periods, or steps of a free flow. For a free flow, a `time` takes its place."""
+    """`count` periods, or steps of a free flow. For a free flow, a `time` takes its place: one, or one a lane."""
 
     count: int
-    time: float | None = None
+    time: float | np.ndarray | None = None
 
     def part(self, low: float, high: float) -> Length:
         time = None if self.time is None else (high - low) * self.time
@@ -295,7 +295,7 @@ class Free(Course):
         self.elapsed = self.elapsed + t
         self.run.past.spans[:, :, 0] -= t[:, None]
         t[:] = 0.0
-        return np.full(len(t), _FOREVER if length.time is None else float(length.time))
+        return np.full(len(t), _FOREVER if length.time is None else length.time, float)
 
     def _toward(self, stop: np.ndarray, gap: int, free: bool) -> Cycle:
         return self._cycle(Events(stop[None], np.empty((1, 0, len(stop))), np.empty(0)), 0 * stop, gap, free=free)

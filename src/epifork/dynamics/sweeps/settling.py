@@ -12,8 +12,8 @@ import numpy as np
 
 from epifork.dynamics.sweeps.course import Course, Free, Length, Stretch, Strobed
 from epifork.dynamics.sweeps.irregular import sampled_orbits
-from epifork.dynamics.sweeps.judgement import DIVERGES, STEADY, UNDECIDED, Verdict, irregular_motion, judge
-from epifork.dynamics.sweeps.lyapunov import at_equilibria, exponents
+from epifork.dynamics.sweeps.judgement import DIVERGES, PERIODIC, STEADY, UNDECIDED, Verdict, irregular_motion, judge
+from epifork.dynamics.sweeps.lyapunov import Exponents, at_equilibria, exponents
 from epifork.dynamics.sweeps.subject import Subject
 from epifork.engine.steppers import DIVERGED, RUNNING, SET_ASIDE
 from epifork.engine.timetables import pulse_starts
@@ -116,6 +116,7 @@ class _Rounds:
         self.system, self.free = course.subject.system, isinstance(course, Free)
         self.first, self.rounds = (512, 7) if self.free else (256, 9) if self.system.discrete else (128, 8)
         self.samples, self.covered = sample_count(course.subject, plan), 0
+        self.vectors = max(plan.exponents, 1 + self.free)  # telling a torus takes two in a free flow
 
     def _given(self, amount: float) -> Length:
         return Length(0, amount) if self.free else Length(int(amount))
@@ -159,7 +160,9 @@ class _Rounds:
             error = 1e3 * course.subject.tolerance * abs(values).max(axis=0)
             outcome.lyapunov[self.lanes[exact]] = values[: plan.exponents].T
             outcome.lyapunov_error[self.lanes[exact]] = error[:, None]
-        if (chosen := np.flatnonzero(tested | wanted & ~exact)).size:
+        if (cycles := wanted & (motion == PERIODIC) & (self.free and plan.keep is None)).any():
+            self._measure_cycles(np.flatnonzero(cycles), stretch, verdict, level, window)
+        if (chosen := np.flatnonzero(tested | wanted & ~exact & ~cycles)).size:
             self._measure(chosen, tested, verdict, level, window, motion, fading)
             done |= motion != UNDECIDED
 
@@ -207,6 +210,36 @@ class _Rounds:
         self.stiff[self.lanes[suspect]] = True
         return suspect
 
+    def _steps_for_exponents(self, level: int) -> tuple[int, int]:
+        """The usual length of their run, and the longest that the effort allows."""
+        course, plan = self.course, self.plan
+        work = max(course.steps, 1) * course.work_per_step * (1 + self.vectors)
+        usual = self.first << max(level + (plan.discard is None), plan.patience)
+        return usual, int(max(plan.effort * self.covered / work, self.first // 2))
+
+    def _exponents(
+        self, part: Course, chosen: np.ndarray, count: int, length: Length, verdict: Verdict
+    ) -> tuple[Exponents, Course]:
+        """Measure and record them for `part`, which holds the chosen lanes."""
+        found, part = exponents(part, count, length, verdict.scale[:, chosen[part.padding]])
+        lanes, kept = self.lanes[chosen], min(count, self.plan.exponents)
+        self.outcome.lyapunov[lanes, :kept] = found.values[:kept, : len(chosen)].T
+        self.outcome.lyapunov_error[lanes, :kept] = found.errors[:kept, : len(chosen)].T
+        return found, part
+
+    def _measure_cycles(
+        self, chosen: np.ndarray, stretch: Stretch, verdict: Verdict, level: int, window: Length
+    ) -> None:
+        """Growth within one turn can dwarf the exponents. It cancels exactly under the window if the run takes 4, 8,
+        16... whole periods, and from 32 on also in each part that measures the error."""
+        part, (usual, affordable) = self.course.take(chosen), self._steps_for_exponents(level)
+        period = verdict.period[chosen[part.padding]]
+        each = window.count * period / stretch.duration[chosen[part.padding]]  # steps
+        turns = np.maximum(np.minimum(np.maximum(usual / each, 32), affordable / each), 4)
+        part.allowance = int((4 * each * (1 + turns / 64)).max())
+        count = 1 if part.stiff else self.vectors  # a vector along a fast decay would need explicit steps' length
+        self._exponents(part, chosen, count, Length(0, period * 2 ** np.floor(np.log2(turns))), verdict)
+
     def _measure(
         self,
         chosen: np.ndarray,
@@ -218,22 +251,17 @@ class _Rounds:
         fading: np.ndarray,
     ) -> None:
         """Measure the exponents of the chosen lanes, and with them decide the `motion` of the tested ones."""
-        course, plan, neutral = self.course, self.plan, 1 + self.free
-        count, part = max(plan.exponents, neutral), course.take(chosen)
-        affordable = plan.effort * self.covered / (max(course.steps, 1) * course.work_per_step * (1 + count))
-        usual = self.first << max(level + (plan.discard is None), plan.patience)
-        length = Length(max(window.count, int(min(usual, max(affordable, self.first // 2)))), window.time)
-        if length.time is not None and not plan.exponents:
+        usual, affordable = self._steps_for_exponents(level)
+        length = Length(max(window.count, min(usual, affordable)), window.time)
+        if length.time is not None and not self.plan.exponents:
             length = Length(2 * usual)
-        found, part = exponents(part, count, length, verdict.scale[:, chosen[part.padding]])
-        self.outcome.lyapunov[self.lanes[chosen]] = found.values[: plan.exponents, : len(chosen)].T
-        self.outcome.lyapunov_error[self.lanes[chosen]] = found.errors[: plan.exponents, : len(chosen)].T
+        found, part = self._exponents(self.course.take(chosen), chosen, self.vectors, length, verdict)
         if (inner := np.flatnonzero(tested[chosen])).size:
             own, part = chosen[inner], part.take(inner)
             later = part.watch(
                 replace(window, count=window.count if self.free else min(window.count, 256)), self.samples
             )
             after, places = judge(part, later, later), inner[part.padding]
-            decided = irregular_motion(found.of(places), verdict.spread[:, chosen[places]], after, neutral)
+            decided = irregular_motion(found.of(places), verdict.spread[:, chosen[places]], after, 1 + self.free)
             motion[own] = decided[: len(own)]
             fading[:, own] &= after.fading[:, : len(own)]
