@@ -54,12 +54,17 @@ def _steady(reference, seed):
             ends = (span.low + 1e-4 * reference.width, span.high)
             run = auto.steady(span.name, ends, state, {span.name: seed.a}, DS=step, DSMAX=0.02, NMX=4000, timeout=5)
             for point in run.of(*_TYPES):
+                if not span.low <= point.at[span.name] <= span.high:
+                    break
                 x = np.array([point.state[name] for name in equations.names])
                 present = x > 1e-6 * np.array([units[name] for name in equations.names])
                 if min(point.state.values()) < -1e-6 * equations.size or (present != seed.face.present).any():
                     break  # it has left the face
                 if point.type in ("LP", "BP") and seed.repeats > 1:
-                    strobes = replace(seed, u=np.log(x[present]), a=point.at[span.name]).evaluated[4]
+                    orbit = replace(seed, u=np.log(x[present]), a=point.at[span.name])
+                    if abs(np.concatenate(orbit.exponents)).min() > 0.05:
+                        break  # no multiplier is near 1: it has jumped to another of the many cycles of this period
+                    strobes = orbit.evaluated[4]
                     if abs(strobes[0] - strobes[seed.repeats // 2]).max() < 1e-2:
                         break  # it has met the solution of half the period
                 name = "neimark-sacker" if point.type == "HB" and model.discrete else _TYPES[point.type]
