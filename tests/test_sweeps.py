@@ -140,3 +140,17 @@ def test_the_number_of_workers_changes_nothing(name):
 def test_bad_settings_are_refused(options, said):
     with pytest.raises(ModelError, match=said):
         sweep(epifork.load("discrete-sivs"), **options)
+
+
+def test_an_infection_that_underflows_does_not_come_back_negative():
+    model = parse("""
+    S' = 270 - 4*S*I/(S + I + R) - 0.00027*S
+    I' = 4*S*I/(S + I + R) - (0.10027 + delta)*I
+    Q' = delta*I - 0.04673*Q
+    R' = 0.1*I + 0.04646*Q - 0.00027*R
+    delta = 2, S(0) = 3e5, I(0) = 100, R(0) = 7e5
+    infected: I, Q
+    """)
+    result = sweep(model, {"delta": (1.875, 3.125)}, points=4, workers=1)
+    assert set(words(result)) <= {"undecided", "periodic"}  # the total is bounded, and R0 > 1
+    assert result["high"].max() < 1.001e6
