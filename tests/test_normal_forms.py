@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from planted import CENTRE, KINDS, MU, planted, types_of
+from scipy.special import i0e
 
 import epifork
 from epifork.dynamics import survey
@@ -130,3 +131,10 @@ def test_a_period_map_through_a_kink_has_its_true_coefficient():
     (flip,) = epifork.bifurcations(model)
     assert flip.at["a"] == pytest.approx(5 - np.log(10), rel=1e-8)
     assert flip.coefficient == pytest.approx(-1 / 6 + 1 / 4, rel=1e-3) and flip.details["agrees"]
+
+
+def test_an_invasion_through_a_deep_trough_has_its_true_coefficient():
+    """ln I changes by m - 1 - (the integral of I) in a period, and falls by 60 on the way."""
+    text = "I' = (m - 1 - 60*pi*sin(2*pi*t) - I)*I\nS' = 1 - S\nm = 0.5, S(0) = 1, I(0) = 0.01\ninfected: I"
+    (point,) = epifork.bifurcations(epifork.parse(text), {"m": (0.9, 1.01)})
+    assert point.coefficient == pytest.approx(-i0e(30), rel=1e-7)

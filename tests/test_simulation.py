@@ -212,3 +212,23 @@ def test_impossible_times_are_refused(until, step):
 def test_the_last_sample_is_the_end_time():
     assert run("x' = 1", 1, 0.3).t == pytest.approx([0, 0.3, 0.6, 0.9, 1])
     assert run("x' = 1", 0.3, 0.1).t.tolist() == [0, 0.1, 0.2, 0.3]
+
+
+def test_what_underflows_does_not_come_back_negative():
+    """Troughs between outbreaks pass 1e-290. The population cannot pass A/mu, so nothing diverges."""
+    model = epifork.parse("""
+        S' = A - beta*S*I/(S + I + R) - mu*S
+        I' = beta*S*I/(S + I + R) - (gamma + delta + mu)*I
+        Q' = delta*I - (eps + mu)*Q
+        R' = gamma*I + eps*Q - mu*R
+        A = 270, mu = 0.00027, beta = 4, gamma = 0.1, delta = 1, eps = 0.0464583
+        S(0) = 3e5, I(0) = 100, R(0) = 7e5
+        infected: I, Q
+    """)
+    assert (epifork.sweep(model, {"delta": (1.875, 3.125)}, points=8)["status"] == 0).all()
+
+
+def test_an_infection_that_is_treated_away_stays_at_zero():
+    """I = 1 - exp(t)/2 reaches zero at t = ln 2, where the treatment stops."""
+    run = epifork.simulate(epifork.parse("I' = I - if(I > 0, 1, 0)\nS' = 1 - S\nI(0) = 0.5\ninfected: I"), 60, 0.5)
+    assert run["I"][1] == pytest.approx(1 - np.exp(0.5) / 2) and not run["I"][2:].any()

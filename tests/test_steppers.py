@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 import sympy
 
 import epifork
-from epifork.engine import steppers, tableau
+from epifork.engine import rosenbrock, steppers, tableau
 from epifork.engine.integrator import Integrator
 from epifork.engine.kernel import Kernel
 from epifork.engine.schedule import Events
@@ -214,3 +216,15 @@ def test_the_step_after_a_pulse_is_not_rejected_in_every_period():
     run.run(Events(np.arange(1.0, 9)[:, None], np.ones((8, 1, 1)), np.ones(8, bool)))
     run.run(Events(np.array([[9.0]]), np.ones((1, 1, 1)), np.ones(1, bool)), most_steps=1)
     assert 8 < run.lanes.t[0] < 8.1
+
+
+def test_threads_that_turn_stiff_at_once_share_one_kernel():
+    """A solver holds only an address, so a kernel that lost the race would be freed while it is in use."""
+    field, together = system_of(epifork.parse("x' = -17*x^3 + sin(t)")).field, threading.Barrier(4)
+
+    def address(_):
+        together.wait()
+        return rosenbrock.solver(field, 4).tangent
+
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(address, range(4)))) == 1

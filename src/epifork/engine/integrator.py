@@ -19,7 +19,7 @@ FAILURES = {
     SET_ASIDE: "it needs too many steps",
 }
 _WORK_PER_CALL = 2_000_000  # steps times variables times lanes; Ctrl-C is heard between calls
-_STIFF_STEPS = 200_000  # fewer compiled steps than this are quicker than SciPy, however stiff
+STIFF_STEPS = 200_000  # fewer compiled steps than this are quicker than SciPy, however stiff
 _scipy_lock = threading.Lock()  # LSODA keeps global state
 
 
@@ -65,9 +65,10 @@ class Integrator:
         absolute = np.tile(spread(scale, block, self.width) * tolerance, (rows // block, 1))
         absolute[:block] *= 1e-3
         share = np.full(rows, -1.0)
-        for first, part in ((0, 0.0), (block, 1e-3))[: 1 + (rows == 2 * block)]:
-            tiny_rows = first + np.array(tiny, int)
-            absolute[tiny_rows], share[tiny_rows] = 1e-298, part
+        # The first derivatives are the blocks numbered 1, 2, 4, ... Steps that suit them suit the higher ones too.
+        for number in (0, *(1 << order for order in range((rows // block).bit_length() - 1))):
+            tiny_rows = number * block + np.array(tiny, int)
+            absolute[tiny_rows], share[tiny_rows] = 1e-298, 1e-3 if number else 0.0
         self.accuracy = steppers.Accuracy(tolerance, absolute, share, block)
         self.work = steppers.workspace(rows, len(system.lags), p.shape[1])
         self.past = constant_history(self.lanes.y, self.lanes.t, system.lag_sources, system.delays(p).copy())
@@ -109,9 +110,9 @@ class Integrator:
                 behind = (lanes.status == RUNNING) & (lanes.t < times[event])
                 with np.errstate(all="ignore"):
                     ahead = budget * (times[-1] - lanes.t) / (lanes.t - before)
-                slow = behind & (ahead > min(_STIFF_STEPS, most_steps - taken)) & (8 * (event - first) < budget)
+                slow = behind & (ahead > min(STIFF_STEPS, most_steps - taken)) & (8 * (event - first) < budget)
                 for lane in map(int, np.flatnonzero(slow)):
-                    if most_steps > _STIFF_STEPS and self._is_stiff(lane):
+                    if most_steps > STIFF_STEPS and self._is_stiff(lane):
                         stiff[lane], lanes.status[lane] = event, SET_ASIDE
                     elif taken >= most_steps or (taken >= most_steps / 100 and ahead[lane] > 100 * most_steps):
                         lanes.status[lane] = SET_ASIDE

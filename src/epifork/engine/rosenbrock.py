@@ -1,6 +1,5 @@
 """Hairer and Wanner's RODAS, a linearly implicit method of order 4, for stiff lanes without delays."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,12 +48,16 @@ class Solver(NamedTuple):
     stages: np.ndarray  # [stage, variable, lane]
 
 
-@cache
+_TANGENTS: dict[Field, Kernel] = {}
+
+
 def _tangent(field: Field) -> Kernel:
-    """Kept for good, since solvers hold only its address."""
-    moves = {item: symbol(f"implicit:{row}") for row, item in enumerate((*field.variables, TIME))}
-    outputs = (*field.outputs, *derivative(field.outputs, moves))
-    return Kernel(outputs, (*field.variables, *moves.values()), field.parameters)
+    """Kept for good, since solvers hold only its address. Threads that compile it at once must all take the same."""
+    if field not in _TANGENTS:
+        moves = {item: symbol(f"implicit:{row}") for row, item in enumerate((*field.variables, TIME))}
+        outputs = (*field.outputs, *derivative(field.outputs, moves))
+        _TANGENTS.setdefault(field, Kernel(outputs, (*field.variables, *moves.values()), field.parameters))
+    return _TANGENTS[field]
 
 
 def solver(field: Field, lanes: int) -> Solver:

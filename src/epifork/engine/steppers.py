@@ -240,8 +240,15 @@ def accept(lanes: Lanes, stop: np.ndarray, work: Workspace, past: History) -> No
         largest = repeated(0.0)
         for at in range(lane, size, width):
             value = where(accepted, load(work.new, at), load(y, at))
-            store(y, at, where(abs(value) > 1e-290, value, 0.0))  # subnormal numbers are slow
-            store(work.k, at, where(accepted, load(work.k, 12 * size + at), load(work.k, at)))
+            slope = where(accepted, load(work.k, 12 * size + at), load(work.k, at))
+            # Subnormal numbers are slow. What underflows must not come back negative, and grow that way.
+            kept = (value > 1e-290) | (value < -1e-250)
+            slope = where(kept | (abs(slope) > 1e-240), slope, 0.0)
+            if anywhere(forced):  # over a switch at zero, beyond which a compartment is not meant to go
+                value = where(forced & (value < 0.0) & (load(y, at) > 0.0), 0.0, value)
+                slope = where(forced & (value == 0.0), 0.0, slope)
+            store(y, at, where(kept, value, 0.0))
+            store(work.k, at, slope)
             largest = larger(largest, abs(value))
         stalled = (step <= 4 * _EPSILON * abs(now) + 1e-200) & (now < last)
         failure = where(h > 0.0, where(largest > HUGE, float(DIVERGED), where(stalled, float(STALLED), 0.0)), 0.0)
