@@ -302,3 +302,27 @@ def test_a_loop_of_locked_solutions_is_followed_once():
             x, y, product = m * x * (1 - y), x, np.array([[m * (1 - y), -m * x], [1, 0]]) @ product
         assert [x, y] == pytest.approx(list(point.state.values()))
         assert abs(np.linalg.eigvals(product) - 1).min() < 1e-6
+
+
+def test_an_invasion_is_found_behind_an_oscillating_mode():
+    """With z = m - 1 - 3 exp(-z), roots +-i f cross first, at f = 3 sin f; then a real one, at m = 4."""
+    text = "S' = 1 - m*S*I - S\nI' = m*S*I - I - 3*I(t - 1)\nm = 1, S(0) = 1, I(0) = 0.1\ninfected: I"
+    frequency = brentq(lambda f: f - 3 * math.sin(f), 2, 3)
+    hopf, invasion = [point for point in diagram(text, -2, 4.5) if point.solution == "disease-free"]
+    assert (hopf.type, hopf.at["m"]) == ("hopf", pytest.approx(1 + 3 * math.cos(frequency)))
+    assert (invasion.type, invasion.at["m"]) == ("transcritical", pytest.approx(4))
+    assert "negative" in hopf.details["meaning"] and not invasion.details["otherwise_stable"]
+
+
+def test_a_model_a_hair_above_its_threshold_has_one_endemic_branch():
+    text = "S' = 1 - m*S*I - S\nI' = m*S*I - I\nm = 1.00000001, S(0) = 1, I(0) = 0.1\ninfected: I"
+    assert [branch.type for branch in diagram(text, 0, 3).branches if not branch.negative] == [
+        "disease-free",
+        "endemic",
+    ]
+
+
+def test_no_invasion_is_listed_where_the_infected_would_change_sign():
+    """On the 2-cycle of S, the two factors of I are negative, and their product passes 1."""
+    text = "S[n+1] = 3.2*S*(1 - S) - S*I\nI[n+1] = -m*S*I\nm = 1, S(0) = 0.5, I(0) = 0.1\ninfected: I"
+    assert [point for point in diagram(text, 1, 2) if point.type == "transcritical"] == []

@@ -185,3 +185,23 @@ def test_a_closed_pipe_is_quiet(write):
         assert child.stdout.readline().strip() == b"t,S,I"
         child.stdout.close()
         assert b"Error" not in child.stderr.read()
+
+
+def test_warnings_are_shown_wherever_the_result_goes(write, tmp_path):
+    path = write("at 30: beta = 1\nclaim: R0 = 3.0")
+    for arguments in (["analyze", path, "--budget", "0", "-o", tmp_path / "out.json"], ["check", path]):
+        assert "before any 'at' change" in run(*arguments).err
+    assert [item.code for item in epifork.solutions(epifork.load(path)).warnings] == ["changes-ignored"]
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ("S' = 1 - 2*S*I - S\nI' = 2*S*I - I - if(I > 0, 0.01, 0)\nS(0) = 1", "r0-undefined"),
+        ("S' = (S - 1)*(2 - S)*(S - 3) - S*I\nI' = S*I - 2*I\nS(0) = 4", "several-disease-free"),
+        ("S' = I - S*I/500\nI' = S*I/500 - I", "no-initial-value"),
+    ],
+)
+def test_an_r0_that_could_mislead_is_flagged(tmp_path, text, code):
+    (tmp_path / "m.epi").write_text(f"{text}\nI(0) = 0.1\ninfected: I")
+    assert code in codes(analysed(tmp_path / "m.epi"))

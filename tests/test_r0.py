@@ -154,3 +154,11 @@ def test_an_undefined_r0_comes_with_its_reason(text, code):
 def test_an_outflow_that_overshoots_is_named_with_the_usual_number(equation):
     with pytest.raises(epifork.ComputationError, match=r"below zero.*matrix gives 1\.25,"):
         epifork.r0(epifork.parse(f"{equation}\nb = 1\nI(0) = 0.1\ninfected: I"))
+
+
+@pytest.mark.parametrize(
+    "rate", ["2*S*max(0, I)", "2*S*max(I, 0)", "min(5*I, 2*S*I)", "min(2*S*I, 5*I)", "2*S*abs(-I)"]
+)
+def test_a_tie_at_no_infection_is_settled_on_the_positive_side(rate):
+    model = epifork.parse(f"S' = 1 - {rate} - S\nI' = {rate} - I\nS(0) = 1, I(0) = 0.1\ninfected: I")
+    assert epifork.r0(model).value == pytest.approx(2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -45,7 +45,7 @@ class Analysis(Shown):
         until = _settling_time(self)
         for _ in range(6):
             try:
-                span = (math.ceil(until), 1) if self.model.discrete else (until, until / 4000)
+                span = (math.ceil(until), 1) if self.model.discrete else (until, until / 16_000)
                 return simulate(self.model, *span, tolerance=1e-8)
             except ComputationError:
                 until /= 3  # show it on its way to diverging
@@ -68,7 +68,9 @@ def r0(model: Model) -> Reproduction:
 
 def solutions(model: Model) -> Solutions:
     """The steady and periodic solutions at the model's own values, with their stability."""
-    return Study(model).survey.solutions
+    study = Study(model)
+    found = study.survey.solutions
+    return replace(found, warnings=(*study.caveats(), *found.warnings))
 
 
 def bifurcations(model: Model, vary: Ranges | None = None) -> Diagram:
@@ -76,7 +78,7 @@ def bifurcations(model: Model, vary: Ranges | None = None) -> Diagram:
     study = Study(with_ranges(model, vary) if vary else model)
     if not study.model.ranges:
         raise ModelError("There is no range to explore. Add a line such as 'vary: beta = 0 .. 5', or pass vary=.")
-    return study.diagram
+    return replace(study.diagram, warnings=(*study.caveats(), *study.diagram.warnings))
 
 
 def analyze(
@@ -92,7 +94,7 @@ def analyze(
 
 
 def _analysis(study: Study) -> Analysis:
-    model, notices = study.model, [*study.model.notices, *_caveats(study)]
+    model, notices = study.model, [*study.model.notices, *_without_infected(study), *study.caveats()]
 
     @contextmanager
     def stage(name: str) -> Iterator[None]:
@@ -127,22 +129,11 @@ def _analysis(study: Study) -> Analysis:
     return Analysis(model, reproduction, found, diagram, settled, formulas, tuple(dict.fromkeys(notices)))
 
 
-def _caveats(study: Study) -> Iterator[Notice]:
-    model = study.model
-    if not model.infected:
+def _without_infected(study: Study) -> Iterator[Notice]:
+    if not study.model.infected:
         sets = " or ".join(f"'infected: {', '.join(names)}'" for names in qualifying_sets(study.setting)[:4])
         advice = f"A line such as {sets} would qualify." if sets else "No set of compartments stays at zero to qualify."
         yield Notice("no-infected", f"With no 'infected:' line this is a plain dynamical system, with no R0. {advice}")
-    if counters := ", ".join(model.compartments[row] for row in study.setting.counters):
-        message = (
-            f"Nothing depends on {counters}. Such a count only accumulates and has no steady value, so the analysis "
-        )
-        yield Notice("accumulates", message + "holds it at its initial value. Simulations follow it.")
-    if model.changes:
-        yield Notice("changes-ignored", "The analysis uses the values before any 'at' change. Simulations apply them.")
-    if study.setting.system.discontinuous:
-        message = "The equations switch on the state. Solutions that slide along a switch are not sought, and a "
-        yield Notice("not-smooth", message + "solution that meets one can appear or vanish with no listed bifurcation.")
 
 
 def _threshold_notices(r0: Reproduction, found: Solutions, formulas: Formulas) -> Iterator[Notice]:

@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import epifork
-from epifork.model.errors import ComputationError, ModelError
+from epifork.model.errors import ComputationError, ModelError, Notice
 from epifork.model.files import example_names, example_text, load
 from epifork.model.model import Model
 from epifork.model.options import parse_ranges, parse_setting
@@ -69,8 +69,8 @@ def _say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _warn(model: Model) -> None:
-    for notice in model.notices:
+def _warn(notices: Iterable[Notice]) -> None:
+    for notice in notices:
         _say(f"warning: {notice.message}")
 
 
@@ -122,6 +122,7 @@ def analyze(
 
             write_files(report_files(analysis, output))
     if output:
+        _warn(analysis.warnings)
         _say(f"Wrote {output}")
     if as_json and suffix != ".json":
         sys.stdout.write(json_text(analysis))
@@ -141,7 +142,7 @@ def simulate(
     """The orbit from the initial state, as CSV or a figure."""
     suffix = output and check_target(output, (".csv", *_FIGURES), source)
     model = _model(source, settings, infected)
-    _warn(model)
+    _warn(model.notices)
     with _progress() as stage:
         stage("simulating")
         run = epifork.simulate(model, until, step)
@@ -180,7 +181,7 @@ def sweep(
 
     suffix = check_target(output, (*SUFFIXES, *_FIGURES), source)
     model = _model(source, settings, infected, vary)
-    _warn(model)
+    _warn(model.notices)
     job = Sweep(model, None, points, discard, keep, lyapunov)
     try:
         if suffix in _FIGURES:
@@ -199,9 +200,10 @@ def sweep(
 def check(source: Source, settings: Settings = None, infected: Infected = None, vary: Vary = None) -> None:
     """Each 'claim:' line beside the computed value."""
     from epifork.referee import check
+    from epifork.study import Study
 
     model = _model(source, settings, infected, vary)
-    _warn(model)
+    _warn([*model.notices, *Study(model).caveats()])
     with _progress() as stage:
         verdicts = check(model, stage)
     for verdict in verdicts:

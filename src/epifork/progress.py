@@ -4,12 +4,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 
 
 @contextmanager
 def progress_bar(stage: str, total: int | None = None, done: int = 0, shown: bool = True) -> Iterator[Callable]:
     """Yields a function that takes a new `description` of the stage, or a number of parts to `advance` by."""
-    if not shown or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+    in_notebook = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None  # Rich draws in a widget there
+    if not shown or not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
         yield lambda **change: None
         return
     from rich import progress

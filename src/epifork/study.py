@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 from epifork.dynamics.cycles.settling import settled_cycle
@@ -19,9 +20,10 @@ from epifork.epidemic.sensitivity import Indices, endemic_indices, r0_indices
 from epifork.epidemic.setting import setting_of
 from epifork.epidemic.threshold import Threshold
 from epifork.epidemic.uncertainty import Uncertainty, uncertainty
-from epifork.model.errors import ComputationError
+from epifork.model.errors import ComputationError, Notice
 from epifork.model.expr import Expr
 from epifork.model.model import Model
+from epifork.model.names import listed
 from epifork.model.shown import Shown
 from epifork.model.writer import expression_text
 from epifork.symbolic.budget import Pending, start
@@ -38,6 +40,27 @@ class Study:
         self.model, self.progress, self.seconds = model, progress or (lambda stage: None), seconds
         self.setting = setting_of(model)
         self.survey = Survey(self.setting, model.ranges, self.progress)
+
+    def caveats(self) -> Iterator[Notice]:
+        """Where what is analysed may differ from what was meant."""
+        if counters := ", ".join(self.model.compartments[row] for row in self.setting.counters):
+            message = f"Nothing depends on {counters}. Such a count only accumulates and has no steady value, so the "
+            yield Notice("accumulates", message + "analysis holds it at its initial value. Simulations follow it.")
+        given = {name for name, _ in self.model.initial}
+        for weights in self.setting.totals:
+            members = list(compress(self.model.compartments, weights))
+            healthy = [name for name in members if name not in self.model.infected]
+            if healthy and len(healthy) < len(members) and given.isdisjoint(healthy):
+                message = f"The initial state fixes the total of {listed(members)}, and {listed(healthy)} start"
+                message += f"{'s' * (len(healthy) == 1)} at 0. If that is not meant, add a line such as "
+                yield Notice("no-initial-value", message + f"'{healthy[0]}(0) = 1000'.")
+        if self.model.changes:
+            message = "The analysis uses the values before any 'at' change. Simulations apply them."
+            yield Notice("changes-ignored", message)
+        if self.setting.system.discontinuous:
+            message = "The equations switch on the state. Solutions that slide along a switch are not sought, and a "
+            message += "solution that meets one can appear or vanish with no listed bifurcation."
+            yield Notice("not-smooth", message)
 
     @cached_property
     def threshold(self) -> Threshold:

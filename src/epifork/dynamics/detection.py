@@ -127,11 +127,12 @@ def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
     neutral = min(np.count_nonzero(abs(linear.exponents.real) <= linear.edge) for linear in inner)
     for part in range(len(track.points[0].data.parts)):
         idle = 0 if part else int(neutral)
+        every = not part or any(point.data.parts[part].may_hide_growth for point in track.points)
 
-        def exponents(point: Point[Site], part: int = part, idle: int = idle) -> np.ndarray:
-            if part:  # only the leading mode of an invader keeps it non-negative
+        def exponents(point: Point[Site], part: int = part, idle: int = idle, every: bool = every) -> np.ndarray:
+            if not every:  # only the leading mode of an invader keeps it non-negative
                 return point.data.parts[part].leading
-            values = point.data.parts[0].exponents
+            values = point.data.parts[part].exponents
             return np.delete(values, np.argsort(abs(values.real))[:idle]) if idle else values  # as at a centre
 
         def growth(point: Point[Site], part: int = part) -> np.ndarray:
@@ -150,14 +151,15 @@ def critical_points(track: Track, notices: list[Notice]) -> list[Critical]:
                     _insert(track, between(a, critical.point, 0.999), a, b)
                     _insert(track, between(critical.point, b, 0.001), a, b)
         notices += doubts
-        for critical, (_, a, b) in located:
-            if _can_emerge(critical):
+        for critical, (k, a, b) in located:
+            if _can_emerge(critical) and not (part and k and critical.exponent):  # that changes no stability
                 found.append(critical)
                 _insert(track, critical.point, a, b)
     unknown = [point.u[-1] for point in track.points[1:-1] if np.isnan(point.data.exponents).any()]
     if unknown:
         where = f"{setting.ranges[0].name} = {min(unknown):.6g} .. {max(unknown):.6g}"
-        notices.append(Notice("incomplete", f"The spectrum of a branch could not be computed within {where}."))
+        which = f"a branch of {setting.label(track.points[1].data.x)} solutions".replace("other ", "")
+        notices.append(Notice("incomplete", f"The spectrum of {which} could not be computed within {where}."))
     return found
 
 
@@ -167,11 +169,11 @@ def _is_paired(bracket: Bracket, brackets: list[Bracket]) -> bool:
 
 
 def _can_emerge(critical: Critical) -> bool:
-    """False where the mode feeds invaders that already grow, so that no non-negative branch leaves."""
+    """False where no non-negative branch leaves: the mode feeds invaders that already grow, or changes sign."""
     if not critical.part or critical.exponent or critical.on_continuum:
         return True
-    absent = critical.centre.q.real[~critical.site.face.present]
-    return not absent.min() < -1e-8 * absent.max()
+    absent = critical.site.carried(critical.centre.q.real)[:, ~critical.site.face.present]
+    return not (absent.min(axis=1) < -1e-8 * absent.max(axis=1)).any()
 
 
 def _all_located(

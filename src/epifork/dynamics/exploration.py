@@ -128,6 +128,10 @@ class Exploration:
             return
         self.progress(f"following branch {len(self.tracks) + 1} in {self.span.name}")
         track = follow(problem, start, self.longest, first)
+        # A start very close to a bifurcation may lie beyond the last point of a branch that is known already.
+        probes = [track.points[len(track.points) * third // 3].data for third in (1, 2)]
+        if any(set(known.ends) <= set(FINISHED) and all(map(known.holds, probes)) for known in self.tracks):
+            return
         self.tracks.append(track)
         for reason, point in zip(track.ends, (track.points[0], track.points[-1]), strict=True):
             if reason not in FINISHED:

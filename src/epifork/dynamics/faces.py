@@ -113,11 +113,21 @@ class Probe:
         direction = np.ones_like(x)
         direction[list(singular)] = 0.0
         rows = np.concatenate([np.arange(len(x)), system.lag_sources])
-        results = [system.field.tangent.kernel(np.concatenate([x[rows], direction[rows]]), self.p, self.duration / 7)]
-        if system.pulses:
-            switches = np.append(self.p, np.ones(len(system.pulses)))
-            results.append(system.jump_field.tangent.kernel(np.concatenate([x, direction]), switches))
-        return bool(np.isfinite(np.vstack(results)).all(axis=0).any())
+
+        def slopes(x: np.ndarray) -> np.ndarray:
+            start = np.concatenate([x[rows], direction[rows]])
+            results = [system.field.tangent.kernel(start, self.p, self.duration / 7)]
+            if system.pulses:
+                switches = np.append(self.p, np.ones(len(system.pulses)))
+                results.append(system.jump_field.tangent.kernel(np.concatenate([x, direction]), switches))
+            return np.vstack(results)
+
+        on_face = slopes(x)
+        if system.discontinuous:  # a switch such as I > 0 takes another branch just off the face
+            beside = slopes(np.where(present[:, None], x, _NEARLY_ZERO * direction))
+            if (abs(beside - on_face) > 1e-9 * abs(on_face) + 1e-20).any():
+                return False
+        return bool(np.isfinite(on_face).all(axis=0).any())
 
 
 def totals_of(system: System, values: dict[str, float]) -> np.ndarray:

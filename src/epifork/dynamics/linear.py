@@ -110,11 +110,16 @@ class Linearisation:
             return np.array([dominant_root(self.matrices, self.delays) + 0j])
         return self.exponents[:1]
 
-    @property
+    @cached_property
     def is_cooperative(self) -> bool:
-        """Whether the states only feed one another, so that no delay can change their stability."""
-        decay = np.eye(self.size, dtype=bool) & (self.delays == 0)[:, None, None]
+        """Whether the states only feed one another. Then a real mode leads, and no delay can change their stability."""
+        decay = np.eye(self.size, dtype=bool) & (self.delays == 0)[:, None, None] & (not self.discrete)
         return bool((self.matrices[~decay] >= 0).all() and np.isfinite(self.matrices).all())
+
+    @property
+    def may_hide_growth(self) -> bool:
+        """Whether a mode that keeps the states non-negative may be other than the leading one."""
+        return self.factors is None and not self.is_cooperative
 
     def resolved(self, *, thorough: bool) -> np.ndarray:
         """The exponents, well enough to count the unstable ones. With `thorough`, well enough to print."""

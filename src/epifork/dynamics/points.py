@@ -13,6 +13,7 @@ from epifork.dynamics.detection import Critical
 from epifork.dynamics.normal_forms import Centre, error_of
 from epifork.dynamics.results import Bifurcation
 from epifork.dynamics.site import Site
+from epifork.model.names import listed
 
 _MOST_GROWTH = np.log(1e4)  # third derivatives of a return map lose about three times this many digits
 
@@ -44,6 +45,9 @@ def bifurcation_of(critical: Critical) -> Bifurcation:
         return replace(point, coefficient=None, direction=None, l1=None, details={"meaning": meaning})
     if point.coefficient is not None and abs(point.coefficient) <= point.details["error"]:
         point = replace(point, coefficient=0.0, l1=point.l1 and 0.0)
+    if critical.part and critical.exponent:
+        meaning = f"The mode oscillates about zero in {listed(point.invaders)}, so what is born here goes negative."
+        point = replace(point, details={**point.details, "meaning": meaning})
     point = replace(point, details={**point.details, "otherwise_stable": bool((_others(critical).real < 0).all())})
     if _neutral_others(critical):
         meaning = "Another mode is critical here too, so this normal form alone does not decide what happens."
@@ -81,7 +85,8 @@ def crossing_speed(critical: Critical) -> complex:
             problem = critical.track.problem
             exact = correct(problem, problem.unknowns(site), axis(move, -1))
             site = site if exact is None else problem.site(exact.u)
-        found = site.parts[critical.part].leading if critical.part else site.parts[0].exponents
+        linear = site.parts[critical.part]
+        found = linear.leading if critical.part and not linear.may_hide_growth else linear.exponents
         exponents.append(found[abs(found - critical.exponent).argmin()])
     return complex((exponents[0] - exponents[1]) / (2 * move[-1]))
 
@@ -102,7 +107,8 @@ def _push(critical: Critical) -> float:
 
 def _others(critical: Critical) -> np.ndarray:
     exponents = critical.site.exponents
-    critical_ones = 2 if critical.type in ("hopf", "neimark-sacker") and not critical.part else 1
+    both = not critical.part or critical.site.parts[critical.part].may_hide_growth
+    critical_ones = 2 if critical.type in ("hopf", "neimark-sacker") and both else 1
     gaps = np.minimum(abs(exponents - critical.exponent), abs(exponents + critical.exponent))
     others = np.delete(exponents, np.argsort(gaps)[:critical_ones])
     return np.delete(others, np.argsort(abs(others))[: critical.site.face.neutral])

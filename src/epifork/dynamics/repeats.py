@@ -13,6 +13,7 @@ from epifork.dynamics.search import from_afar, settle
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.sifting import sifted
 from epifork.dynamics.site import Site
+from epifork.engine.integrator import STIFF_STEPS
 
 _LONGEST_SETTLED = 32
 _LEG = 200  # periods whose states are held at once
@@ -32,11 +33,14 @@ def settled_on(setting: Setting, x: np.ndarray, p: np.ndarray, longest: int) -> 
     kind = setting.kind
     if not isinstance(kind, Returns) or not x.shape[1]:
         return
-    rough, largest = replace(kind, tolerance=1e-8, most_steps=2000), np.zeros(x.shape)
+    largest, far = abs(x), (1e12 if x.shape[1] == 1 else 1e3) * max(setting.size, abs(x).max())
     with np.errstate(all="ignore"):
-        for _ in range(20 if kind.system.discrete else 2):
-            orbit = rough.iterates(x, p, _LEG)
-            x, largest = orbit[-1], np.maximum(largest, abs(orbit).max(axis=0))
+        # Short legs come first, so that orbits which run away are dropped before they can hold up the others.
+        for count in (_LEG,) * 20 if kind.system.discrete else (2, 8, 40, 150, _LEG):
+            steps = 2000 if x.shape[1] == 1 else min(2000, STIFF_STEPS // count)  # many stiff lanes would take minutes
+            orbit = replace(kind, tolerance=1e-8, most_steps=steps).iterates(x, p, count)
+            largest = np.maximum(largest, abs(orbit).max(axis=0))
+            x = np.where(largest.max(axis=0) < far, orbit[-1], np.nan)
         late = abs(orbit[-64:]).max(axis=0)
         last = np.where((late < 1e-12 * abs(orbit[:64]).max(axis=0)) & setting.nonnegative, 0.0, x)
         gaps = (abs(orbit[-2 : -2 - longest : -1] - x) / np.maximum(late, 1e-9 * largest + 1e-300)).max(axis=1)

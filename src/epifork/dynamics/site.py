@@ -92,9 +92,11 @@ class Site:
 
     @cached_property
     def exponents(self) -> np.ndarray:
-        """The exponents that decide stability: those along the face, and the leading one of each other block."""
+        """The exponents that decide stability: those along the face, and of most other blocks the leading one."""
         inner, *outer = self.parts
-        return self._gathered([inner.exponents, *(part.leading for part in outer)])
+        return self._gathered(
+            [inner.exponents, *(part.exponents if part.may_hide_growth else part.leading for part in outer)]
+        )
 
     def _gathered(self, parts: list[np.ndarray]) -> np.ndarray:
         if self.double:
@@ -191,6 +193,8 @@ def solution_of(setting: Setting, site: Site) -> Solution:
     spectrum = site.spectrum(thorough=True)
     growth = np.log(abs(spectrum) + 1e-300) if site.kind.discrete else spectrum.real
     words = description(growth, site.stable, site.edge, turning=is_turning(site))
+    if site.stable is False and site.face.singular:
+        words = "unstable (the model has no derivative there, so it may still attract other states)"
     if site.stable is None and np.isnan(site.exponents).any():
         words = "undecided (its spectrum could not be computed)"
     return Solution(setting.label(site.x), setting.named(site.x), site.period, site.stable, spectrum, words, t, orbit)

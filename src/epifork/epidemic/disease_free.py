@@ -18,7 +18,7 @@ from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
 from epifork.engine.schedule import Clock
-from epifork.model.errors import Undefined
+from epifork.model.errors import Notice, Undefined
 from epifork.model.expr import ZERO, number
 
 _LONGEST_REPEAT = 32
@@ -46,6 +46,8 @@ def attracting(setting: Setting) -> Site:
     stable = [site for site in sites if _attracts(setting, site.kind, site.linear.matrices[None], p[:, None])[0]]
     stable = [site for site in stable if setting.label(site.x) != "extinct"] or stable
     if len(stable) > 1:
+        message = "Several disease-free solutions attract when nobody is infected, each with an R0 of its own. The one "
+        setting.notices.append(Notice("several-disease-free", message + "given is where the initial state leads."))
         late = np.nan_to_num(settled_states(setting, resting[:, None], p[:, None])[0, :, 0])
         return min(stable, key=lambda site: abs(site.x - late).max())
     if not stable or setting.label(stable[0].x) == "extinct":

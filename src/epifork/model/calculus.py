@@ -48,12 +48,13 @@ def _chain_rule(item: Expr, rates: list[Expr]) -> Expr:
             return (ONE - item * item) * da
         case "atan":
             return da / (ONE + a * a)
+        # At a tie the derivative is one-sided, along the direction: max(0, I) grows with I at I = 0.
         case "abs":
-            return build("if", build("lt", a, ZERO), -da, da)
-        case "min":
-            return build("if", build("le", a, b), da, db)
-        case "max":
-            return build("if", build("ge", a, b), da, db)
+            return build("if", build("lt", a, ZERO), -da, build("if", a, da, build("abs", da)))
+        case "min" | "max":
+            first, second = (a, b) if item.op == "min" else (b, a)
+            tied = da if da is db else build(item.op, da, db)
+            return build("if", build("lt", first, second), da, build("if", build("gt", first, second), db, tied))
         case "mod":
             return da - build("floor", a / b) * db
         case "if":

@@ -100,7 +100,7 @@ def _event(model: Model, point: Bifurcation) -> str:
         event = "the infection invades"
         if details.get("otherwise_stable") is False:
             event += " a solution that is unstable already"
-    elif point.invaders and point.solution == "extinct":
+    elif point.invaders and point.solution == "extinct" and point.type == "transcritical":
         event = "the population's survival is at its threshold"
     elif point.type == "transcritical" and point.direction is None:
         event = "two solutions " + ("exchange stability" if details.get("otherwise_stable") else "cross")
