@@ -55,6 +55,7 @@ SECOND_RANGES = {
     "pulse-backward": ("alpha", 0, 60),
     "pulse-culling": ("b", 0, 30),
     "pulse-season": ("b1", 0, 0.5),
+    "seasonal-influenza": ("b1", 0, 0.2),
     "seasonal-strains": ("b1", 0, 40),
     "seasonal-treatment": ("k", 0, 400),
 }

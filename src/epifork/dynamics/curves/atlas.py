@@ -128,6 +128,10 @@ class Atlas:
         extent = max(abs((point.u - start.u) / start.units)[-2:].max() for point in path.points)
         if extent < (1e-3 if path.ends == [DOUBLE_ROOT] * 2 else 1e-5):
             return all(end in FINISHED for end in path.ends)  # a single point of the plane is no curve
+        if seed.offset is not None:  # it starts nearer to its special point than a known curve may have come
+            finished = (known.path for known in self.charted if all(end in FINISHED for end in known.path.ends))
+            if any(known.holds(path.points[len(path.points) // 2]) for known in finished):
+                return True
         name = type_of(path)
 
         def complain(point: Point[Spot], what: str) -> None:
