@@ -160,3 +160,10 @@ def test_the_exponents_of_a_sharp_cycle_are_taken_over_whole_periods():
     found = settled("x' = y; y' = 20*(1 - x^2)*y - x; x(0) = 2")[0]
     contraction = np.mean(20 * (1 - found.orbit[1:, 0] ** 2))  # Liouville's formula, over four periods
     assert abs(found.lyapunov[0]) < 1e-5 and found.lyapunov[1] == pytest.approx(contraction, rel=2e-3)
+
+
+def test_an_infection_that_is_treated_away_is_not_revived():
+    """I' is below -0.05 for all I between 0 and 0.1, as S stays under 1."""
+    text = "S' = 1 - 2*S*I - S\nI' = 2*S*I - I - if(I > 0, 0.15, 0)\nS(0) = 1, I(0) = 0.1\ninfected: I"
+    found = epifork.analyze(epifork.parse(text), budget=0).attractor
+    assert found.type == "steady" and found.eliminated

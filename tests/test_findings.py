@@ -93,3 +93,8 @@ def test_a_notebook_shows_the_warnings_about_the_model():
     model = epifork.parse(SIS + "2, spare = 1")
     assert [notice.code for notice in model.notices] == ["unused-parameter"]
     assert all("<h2>Warnings" in part(model)._repr_html_() for part in (epifork.r0, epifork.solutions))
+
+
+def test_a_population_that_dies_out_is_not_called_a_steady_state():
+    text = "S' = S*(S - 2)*(5 - S) - S*I\nI' = S*I - 4*I\nS(0) = 1, I(0) = 1\ninfected: I"
+    assert "the whole population dies out" in summary(analysed(text), 1)

@@ -32,7 +32,7 @@ def compiled(arguments, expressions):
 
 
 class Equations:
-    """The model with one parameter, A, left free. `sheet` is its entry in by_hand.toml."""
+    """The model with one parameter, A, left free. `sheet` is its entry in closed_forms.toml."""
 
     def __init__(self, model, sheet, values=None):
         self.model, self.sheet, self.kind = model, sheet, model.kind

@@ -281,7 +281,7 @@ def value_of(formula, values):
 
 
 def reproduction_number(reference):
-    """The closed form in by_hand.toml, or the number by which the transmission parameters listed there must be
+    """The closed form in closed_forms.toml, or the number by which the transmission parameters listed there must be
     divided to put the attracting disease-free solution on the edge of invasion."""
     equations = reference.equations
     model, sheet = equations.model, equations.sheet

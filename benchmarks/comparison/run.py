@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).parent
-SHEETS = tomllib.loads((HERE / "by_hand.toml").read_text())
+SHEETS = tomllib.loads((HERE / "closed_forms.toml").read_text())
 sys.path.insert(1, str(HERE.parent))
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 

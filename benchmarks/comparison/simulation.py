@@ -76,3 +76,14 @@ def simulated_direction(orbit, exponent):
     if late > 1.001 * early or early > 1.0:
         return "subcritical"
     return "supercritical" if late < 0.999 * early else None
+
+
+def appears_at(orbit):
+    """Whether an oscillation of this size lasts on just one side of its parameter value, within a relative 1e-5.
+
+    That confirms a fold of cycles along a canard, where shooting fails.
+    """
+    times = np.linspace(0, 8 * np.exp(orbit.u[-1]), 40_001)
+    sides = [_simulate(replace(orbit, a=orbit.a * (1 + shift)), orbit.u[:-1], times) for shift in (-1e-5, 1e-5)]
+    small, large = sorted(np.ptp(side[len(side) // 2 :], axis=0).max() for side in sides)
+    return bool(large > 1 and small < 0.1 * large)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from equations import FAILURES, Equations, Orbit
 from reference import Reference, name_of, reproduction_number, value_of
+from simulation import appears_at
 from with_auto import add_auto
 
 PLACE, STATE, COEFFICIENT, R0 = 1e-5, 1e-4, 0.02, 1e-6  # relative tolerances
@@ -89,20 +90,20 @@ def _consequences(equations, r0, verdict):
     """The indices, the critical values and the formula, against the closed form."""
     values = equations.model.parameters
 
-    def by_hand(changes):
+    def closed_form(changes):
         return value_of(equations.sheet["r0"], values | changes)
 
     for name, index in r0["indices"].items():
-        up, down = (by_hand({name: values[name] * np.exp(step)}) for step in (1e-5, -1e-5))
-        slope, kinked = np.log(up / down) / 2e-5, abs(np.log(up * down / by_hand({}) ** 2)) > 1e-7
+        up, down = (closed_form({name: values[name] * np.exp(step)}) for step in (1e-5, -1e-5))
+        slope, kinked = np.log(up / down) / 2e-5, abs(np.log(up * down / closed_form({}) ** 2)) > 1e-7
         agrees = index is None if kinked else index is not None and abs(index - slope) < 1e-4
         verdict.check("index", agrees, True, f"of {name}, {index} for {slope}")
         if (critical := r0["critical"].get(name)) is not None:
-            verdict.check("critical value", by_hand({name: critical}), 1.0, f"{name} = {critical}, R0", 1e-5)
+            verdict.check("critical value", closed_form({name: critical}), 1.0, f"{name} = {critical}, R0", 1e-5)
     if r0.get("formula"):
         moved = {name: value * (1 + np.sin(k) / 50) for k, (name, value) in enumerate(values.items())}
         formula = re.sub(r"(\w+)\(0\)", lambda match: repr(equations.model.initial_state[match[1]]), r0["formula"])
-        verdict.check("formula", value_of(formula, values | moved), by_hand(moved), r0["formula"], R0)
+        verdict.check("formula", value_of(formula, values | moved), closed_form(moved), r0["formula"], R0)
 
 
 def _solutions(equations, expected, listed, verdict):
@@ -160,7 +161,10 @@ def _points(equations, expected, listed, verdict):
     for item in left:
         orbit = orbit_of(equations, item["state"], item["period"], item["at"][name])
         words = f"{item['type']} at {item['at']} (period {item['period']})"
-        verdict.points.extra(orbit and _holds(orbit) and _is_critical(orbit, item), words)
+        holds = orbit and _holds(orbit) and _is_critical(orbit, item)
+        if orbit and not holds and orbit.repeats < 0 and item["type"] == "fold":
+            holds = appears_at(orbit)
+        verdict.points.extra(holds, words)
 
 
 def _type(item):

@@ -46,13 +46,14 @@ class Attractor:
     eliminated: bool  # the infected die out
     t: np.ndarray = field(repr=False)
     orbit: np.ndarray = field(repr=False)  # [time, compartment]
+    _extinct: bool = field(default=False, repr=False)  # the whole population dies out
 
 
 def attractor(setting: Setting, solutions: Iterable[Solution] = ()) -> tuple[Attractor, tuple[Notice, ...]]:
     """The attractor as a sweep would find it, but with more patience, and checked against the `solutions`."""
     subject, p, start = subject_of(setting, _TOLERANCE), setting.p[:, None], setting.initial[:, None]
     count, patience = exponent_count(subject, _MOST_TANGENT_VARIABLES), 7 if subject.system.discrete else 3
-    outcome = settle(subject, p, start, Plan(exponents=count, patience=patience, most_steps=10_000))
+    outcome = settle(subject, p, start, Plan(exponents=count, patience=patience, effort=8e6, most_steps=10_000))
     motion, status, period = MOTIONS[outcome.motion[0]], int(outcome.status[0]), float(outcome.period[0])
     with np.errstate(all="ignore"):
         early = _approach(subject, p, start)
@@ -74,6 +75,7 @@ def attractor(setting: Setting, solutions: Iterable[Solution] = ()) -> tuple[Att
         eliminated=bool(outcome.eliminated[0]),
         t=t,
         orbit=orbit,
+        _extinct=bool(outcome.extinct[0]),
     )
     return found, (*_negative(setting, lowest, outcome.low[0]), *_disagreements(setting, found, outcome, solutions))
 

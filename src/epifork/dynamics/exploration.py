@@ -9,6 +9,7 @@ import numpy as np
 
 from epifork.dynamics.continuation import Point, axis, correct
 from epifork.dynamics.detection import Critical, critical_points
+from epifork.dynamics.ends import FINISHED, HALVES, MERGES
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.repeats import settled_on, subharmonics
 from epifork.dynamics.search import search, settle
@@ -18,7 +19,7 @@ from epifork.dynamics.sifting import is_isolated
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart, Steady, parameter_units
 from epifork.dynamics.switching import emerging_point, emerging_problem
-from epifork.dynamics.tracks import FINISHED, HALVES, LONGEST_STEP, MERGES, Track, follow, vanishing
+from epifork.dynamics.tracks import LONGEST_STEP, Track, follow, vanishing
 from epifork.engine.integrator import magnitudes
 from epifork.model.errors import Notice, Undefined
 
@@ -98,7 +99,8 @@ class Exploration:
             most = max(len(site.face.support) for site in sites)
             sites = [site for site in sites if len(site.face.support) == most]
             nearest = abs(np.array([site.p[setting.varied[0]] for site in sites]) - values[:, None]).argmin(axis=1)
-            x, p = np.hstack([x, np.transpose([sites[at].nudged() for at in nearest])]), np.tile(p, 2)
+            beside = [sites[at].nudged(sites[at].face.inner, setting.size) for at in nearest]
+            x, p = np.hstack([x, np.transpose(beside)]), np.tile(p, 2)
         for site in sorted(settled_on(setting, x, p, self.longest_repeat), key=lambda site: site.kind.multiple):
             self._seed(site)
 

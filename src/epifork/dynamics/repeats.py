@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
@@ -13,10 +14,9 @@ from epifork.dynamics.search import from_afar, settle
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.sifting import sifted
 from epifork.dynamics.site import Site
-from epifork.engine.integrator import STIFF_STEPS
 
 _LONGEST_SETTLED = 32
-_LEG = 200  # periods whose states are held at once
+_HELD = 200  # the last periods, whose states are kept
 _RINGS = 8  # starts around each solution, for each longer period
 
 
@@ -33,14 +33,17 @@ def settled_on(setting: Setting, x: np.ndarray, p: np.ndarray, longest: int) -> 
     kind = setting.kind
     if not isinstance(kind, Returns) or not x.shape[1]:
         return
-    largest, far = abs(x), (1e12 if x.shape[1] == 1 else 1e3) * max(setting.size, abs(x).max())
+    # Many orbits of a flow go in short legs, so that those which run away or are stiff cannot hold up the others.
+    crowd = x.shape[1] > 1 and not kind.system.discrete
+    rough, leg = replace(kind, tolerance=1e-8, most_steps=2000), 8 if crowd else _HELD
+    largest, far = abs(x), (1e3 if crowd else np.inf) * max(setting.size, abs(x).max())
+    legs: deque[np.ndarray] = deque(maxlen=_HELD // leg)
     with np.errstate(all="ignore"):
-        # Short legs come first, so that orbits which run away are dropped before they can hold up the others.
-        for count in (_LEG,) * 20 if kind.system.discrete else (2, 8, 40, 150, _LEG):
-            steps = 2000 if x.shape[1] == 1 else min(2000, STIFF_STEPS // count)  # many stiff lanes would take minutes
-            orbit = replace(kind, tolerance=1e-8, most_steps=steps).iterates(x, p, count)
-            largest = np.maximum(largest, abs(orbit).max(axis=0))
-            x = np.where(largest.max(axis=0) < far, orbit[-1], np.nan)
+        for _ in range((4000 if kind.system.discrete else 400) // leg):
+            legs.append(rough.iterates(x, p, leg))
+            largest = np.maximum(largest, abs(legs[-1]).max(axis=0))
+            x = np.where(largest.max(axis=0) < far, legs[-1][-1], np.nan)
+        orbit = np.concatenate(legs)
         late = abs(orbit[-64:]).max(axis=0)
         last = np.where((late < 1e-12 * abs(orbit[:64]).max(axis=0)) & setting.nonnegative, 0.0, x)
         gaps = (abs(orbit[-2 : -2 - longest : -1] - x) / np.maximum(late, 1e-9 * largest + 1e-300)).max(axis=1)

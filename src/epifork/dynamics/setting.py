@@ -72,7 +72,7 @@ class Setting:
 
     @cached_property
     def kind(self) -> Kind:
-        return kind_of(self.system, self.p, self.invaders)
+        return kind_of(self.system, self.p, self.rare if self.nonnegative else ())
 
     @cached_property
     def initial_expressions(self) -> tuple[Expr, ...]:
@@ -97,6 +97,29 @@ class Setting:
     def probe(self) -> Probe:
         periods = self.kind.periods(self.p[:, None])
         return Probe(self.system, self.generic, self.size, 1.0 if periods is None else 4 * float(periods[0]))
+
+    @cached_property
+    def timeless_probe(self) -> Probe:
+        """For models that may have no period."""
+        return Probe(self.system, self.generic, self.size, 1.0)
+
+    @cached_property
+    def rare(self) -> tuple[int, ...]:
+        """The invaders, and the states that only their own kind can produce, as with prey or a predator.
+
+        Like an infection, these can fall to 1e-30 and return, so an error that is small beside their usual size could
+        turn them negative.
+        """
+        if self.system.discrete and not self.nonnegative:
+            return ()  # there a zero is more likely exact than an underflow
+        rows = np.arange(len(self.initial))
+        probe = self.timeless_probe
+        if self.nonnegative:
+            own = rows[~probe.closures(np.isin(rows, self.invaders)[:, None])[:, 0]]
+        else:
+            own = rows[self.initial > 0]
+            own = own[~probe.closures(rows[:, None] != own)[own, np.arange(len(own))]]
+        return tuple(sorted({*self.invaders, *own.tolist()} - set(self.counters)))
 
     @cached_property
     def _invading(self) -> np.ndarray:

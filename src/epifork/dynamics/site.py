@@ -12,7 +12,7 @@ import numpy as np
 from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.faces import Face
 from epifork.dynamics.kinds import Kind, Returns
-from epifork.dynamics.linear import Linearisation, in_order
+from epifork.dynamics.linear import Coordinates, Linearisation, in_order
 from epifork.dynamics.results import Solution
 from epifork.dynamics.setting import Setting
 
@@ -72,9 +72,9 @@ class Site:
         orbit = np.roll(self.orbit_points, -periods, axis=0)
         return Site(self.kind, self.face, orbit[0], self.p, orbit=orbit)
 
-    def nudged(self) -> np.ndarray:
-        """A state a few per cent away along its face, with the same conserved totals."""
-        free, size = self.face.inner, np.where(self.x != 0, abs(self.x), abs(self.x).max() or 1.0)
+    def nudged(self, free: Coordinates, usual: float) -> np.ndarray:
+        """A state a few per cent away within a subspace. `usual` serves as the size where all states are zero."""
+        size = np.where(self.x != 0, abs(self.x), abs(self.x).max() or usual)
         move = free.basis @ ((0.01 + 0.02 * arbitrary(len(size))) * size)[free.rows]
         return self.x + move * min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from epifork.dynamics.continuation import Point, Stalled, lies_on, locate, passes_through, trace
+from epifork.dynamics.ends import LOOP, MERGES, RANGE, Way, both_ways, end_by_size, end_within
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.results import Branch
 from epifork.dynamics.site import Site, profiles
@@ -15,15 +16,6 @@ from epifork.dynamics.steady import Steady
 
 LONGEST_STEP = 0.03
 _MOST_POINTS = 2000
-
-RANGE = "it reaches the end of the range"
-LOOP = "it closes on itself"
-MERGES = "it meets a solution with fewer compartments"
-HALVES = "it meets a solution of half the period"
-NEGATIVE = "a compartment turns negative"
-UNBOUNDED = "it grows without bound"
-VANISHES = "a compartment falls below the smallest number that can be held"
-FINISHED = (RANGE, LOOP, MERGES, HALVES, NEGATIVE, UNBOUNDED)
 
 
 @dataclass(eq=False)
@@ -95,46 +87,34 @@ class Track:
 def follow(problem: Steady, start: Point[Site], longest: float = LONGEST_STEP, first: float | None = None) -> Track:
     """Steps are at most `longest`. Equilibria are traced in long ones, as filling in afterwards costs far less."""
     stride = longest if problem.chart.kind.discrete else max(longest, LONGEST_STEP)
-    onward, last_end = _one_way(problem, start, stride, first)
-    back, first_end = ([], LOOP) if last_end == LOOP else _one_way(problem, start.reversed(), stride, first)
-    points = [*(point.reversed() for point in back[::-1]), start, *onward]
-    return Track(problem, problem.filled(points, longest) if stride > longest else points, [first_end, last_end])
+    points, ends = both_ways(start, lambda point: _one_way(problem, point, stride, first))
+    return Track(problem, problem.filled(points, longest) if stride > longest else points, ends)
 
 
-def _one_way(problem: Steady, start: Point[Site], longest: float, first: float | None) -> tuple[list[Point[Site]], str]:
+def _one_way(problem: Steady, start: Point[Site], longest: float, first: float | None) -> Way[Site]:
     chart, points = problem.chart, [start]
-    logs = np.append(chart.face.logarithmic[problem.rows], False)
     most = _MOST_POINTS // (4 if chart.kind.multiple > 1 else 1)
-    limit = 1e7 * max(abs(start.data.x).max(), chart.setting.size)
     # A loop of longer periods may come back to the same solution at another of its phases.
     shifted = [problem.unknowns(start.data.shifted(periods)) for periods in range(1, chart.kind.multiple)]
     try:
         for point in trace(start, longest, first):
-            before = points[-1]
-            if has_halved(before.data, point.data):
-                return points[1:], HALVES
-            if chart.setting.nonnegative and _lowest(point) < -1e-9:
-                edge = [locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []
-                return points[1:] + edge, NEGATIVE
-            if (
-                len(points) > 4
-                and (before.u[-1] - start.u[-1]) * (point.u[-1] - start.u[-1]) < (longest * point.units[-1]) ** 2
-            ):
+            before, unit = points[-1], point.units[-1]
+            if passed := end_within(before, point, chart, lambda each: each.data):
+                return points[1:] + passed[0], passed[1]
+            if len(points) > 4 and (before.u[-1] - start.u[-1]) * (point.u[-1] - start.u[-1]) < (longest * unit) ** 2:
                 if passes_through(before, point, start.u):
                     return [*points[1:], start], LOOP
                 if any(passes_through(before, point, u) for u in shifted):
                     return [*points[1:], point], LOOP
             points.append(point)
-            if abs(point.data.x).max() > limit:
-                return points[1:], UNBOUNDED
-            if logs.any() and abs(point.tangent[-1]) < 1e-4 * point.units[-1] and vanishing(point).any():
-                return points[1:], MERGES if abs(problem.bounds - point.u[-1]).min() > 1e-5 * point.units[-1] else RANGE
-            if logs.any() and point.u[logs].min() < -600:
-                return points[1:], VANISHES
+            if chart.has_logs and abs(point.tangent[-1]) < 1e-4 * unit and vanishing(point).any():
+                return points[1:], MERGES if abs(problem.bounds - point.u[-1]).min() > 1e-5 * unit else RANGE
+            if reason := end_by_size(point.data, start.data, chart):
+                return points[1:], reason
             if len(points) > most:
                 return points[1:], f"it is longer than {most} steps"
-    except Stalled as reason:
-        return points[1:], MERGES if vanishing(points[-1], 1e-3).any() else str(reason)
+    except Stalled as stall:
+        return points[1:], MERGES if vanishing(points[-1], 1e-3).any() else str(stall)
     return points[1:], RANGE
 
 
@@ -145,25 +125,3 @@ def vanishing(point: Point[Site], within: float = 1e-6) -> np.ndarray:
     falling = np.append(face.logarithmic[rows], False) & (tangent < 0.05 * tangent[:-1].min(initial=0))
     still = abs(tangent / point.units)[~falling].max() < within * abs(tangent[falling]).max(initial=0.0)
     return np.isin(np.arange(len(face.present)), rows[falling[:-1] & still])
-
-
-def _lowest(point: Point[Site]) -> float:
-    """The most negative state among the unknowns, relative to its size. States resting at 0 do not count."""
-    face = point.data.face
-    plain = ~face.logarithmic[face.support]
-    if not np.count_nonzero(plain):
-        return 1.0
-    shares = (point.u / point.units)[:-1].reshape(-1, len(plain))[:, plain]
-    return float(shares[abs(shares) > 1e-13].min(initial=1.0))
-
-
-def has_halved(before: Site, after: Site) -> bool:
-    """Whether a solution of even period has passed through one of half that period."""
-    if after.kind.multiple % 2:
-        return False
-    size, gaps = abs(before.orbit_points).max(axis=0) + 1e-300, []
-    for site in (before, after):
-        x = site.orbit_points
-        first, second = np.split(np.where(site.face.logarithmic, np.log(abs(x) + 1e-300) / 4, x / size), 2)
-        gaps.append((first - second).ravel())
-    return bool(gaps[0] @ gaps[1] <= 0 or abs(gaps[1]).max() < min(1e-4, abs(gaps[0]).max()))

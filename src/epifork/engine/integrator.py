@@ -19,7 +19,7 @@ FAILURES = {
     SET_ASIDE: "it needs too many steps",
 }
 _WORK_PER_CALL = 2_000_000  # steps times variables times lanes; Ctrl-C is heard between calls
-STIFF_STEPS = 200_000  # fewer compiled steps than this are quicker than SciPy, however stiff
+_STIFF_STEPS = 200_000  # fewer compiled steps than this are quicker than SciPy, however stiff
 _scipy_lock = threading.Lock()  # LSODA keeps global state
 
 
@@ -110,9 +110,9 @@ class Integrator:
                 behind = (lanes.status == RUNNING) & (lanes.t < times[event])
                 with np.errstate(all="ignore"):
                     ahead = budget * (times[-1] - lanes.t) / (lanes.t - before)
-                slow = behind & (ahead > min(STIFF_STEPS, most_steps - taken)) & (8 * (event - first) < budget)
+                slow = behind & (ahead > min(_STIFF_STEPS, most_steps - taken)) & (8 * (event - first) < budget)
                 for lane in map(int, np.flatnonzero(slow)):
-                    if most_steps > STIFF_STEPS and self._is_stiff(lane):
+                    if most_steps > _STIFF_STEPS and self._is_stiff(lane):
                         stiff[lane], lanes.status[lane] = event, SET_ASIDE
                     elif taken >= most_steps or (taken >= most_steps / 100 and ahead[lane] > 100 * most_steps):
                         lanes.status[lane] = SET_ASIDE

@@ -132,5 +132,7 @@ def long_run(attractor: Attractor) -> Paragraph:
         "chaotic": ["becomes chaotic."],
         "diverges": ["diverges."],
     }
+    if attractor._extinct:
+        return Paragraph(["From the initial state, the whole population dies out."], "computed")
     subject = "the infection dies out and the orbit" if attractor.eliminated else "the orbit"
     return Paragraph([f"From the initial state, {subject} ", *endings[attractor.type]], "computed")

@@ -60,9 +60,16 @@ def outline(analysis: Analysis, *, full: bool, figures: Iterable[tuple[str, Bloc
     if full:
         threshold = closed("disease-free", "r0")
         states = closed(*([] if r0 else ["disease-free", "r0"]), "endemic", "stability")
+        if states and sum(solution.type == "endemic" for solution in analysis.solutions) > 1:
+            states.append(
+                Paragraph(["Values in brackets are at the largest stable endemic state, or else the largest."])
+            )
     else:
         threshold, states = _short_forms(_for_r0(formulas.about("r0"))), _short_forms(formulas.about("endemic"))
-        threshold = threshold and [Paragraph(["In closed form:"]), *threshold]
+        names = [item.name for entry in _for_r0(formulas.about("r0")) for item in entry.expression.free_symbols]
+        level = min((name for name in names if name.endswith("_dfe")), default=None)
+        gloss = f", where {level} is {level.removesuffix('_dfe')} at the disease-free solution" if level else ""
+        threshold = threshold and [Paragraph([f"In closed form{gloss}:"]), *threshold]
         states = states and [Heading("The endemic state in closed form, where these are positive"), *states]
     # "None was found" would be untrue of a model for which there is no theory.
     theory = not any(notice.code in ("not-supported", "not-periodic") for notice in analysis.warnings)

@@ -15,13 +15,13 @@ from epifork.dynamics.curves.equations import Rotating, Spot
 from epifork.dynamics.curves.paths import BOX, DOUBLE_ROOT, FINISHED, KINK, Path, Seed, follow, locus_of, start_of
 from epifork.dynamics.curves.regions import Census, is_quiet
 from epifork.dynamics.curves.special import Special, sheds_attractor, special_points, type_of
+from epifork.dynamics.ends import HALVES, LOOP, NEGATIVE, UNBOUNDED
 from epifork.dynamics.exploration import Exploration, Progress, seeds_across
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.results import Curve, Diagram, Regions
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart, parameter_units
-from epifork.dynamics.tracks import HALVES, LOOP, NEGATIVE, UNBOUNDED
 from epifork.model.errors import Notice
 
 # Fractions of a range. None is round, since round values are often degenerate. Most curves reach the edges.

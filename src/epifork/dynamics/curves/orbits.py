@@ -6,11 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from epifork.dynamics.arbitrary import arbitrary
 from epifork.dynamics.kinds import Returns
 from epifork.dynamics.setting import Setting
 from epifork.dynamics.site import Site
-from epifork.dynamics.sweeps.subject import rare_states
 from epifork.engine.integrator import Integrator
 from epifork.engine.schedule import Events
 from epifork.engine.steppers import DIVERGED
@@ -62,12 +60,11 @@ def _departure(setting: Setting, sites: list[Site]) -> tuple[np.ndarray, float]:
     if not sites:
         return setting.initial, 200.0
     site = max(sites, key=lambda site: (site.exponents[0].imag != 0, len(site.face.support), -site.exponents[0].real))
-    leading, free = site.exponents[0], site.face.whole
-    size = np.where(site.x != 0, abs(site.x), abs(site.x).max() or setting.size)
-    move = free.basis @ ((0.01 + 0.02 * arbitrary(len(site.x))) * size)[free.rows]
-    move *= min(1.0, 0.05 / max(abs(move / size).max(), 1e-300))
+    leading = site.exponents[0]
     turn = 2 * np.pi / (abs(leading) or 1.0)
-    return site.x + move, float(np.clip(20 / max(leading.real, 1e-300), 29.3 * turn, 97.3 * turn))
+    return site.nudged(site.face.whole, setting.size), float(
+        np.clip(20 / max(leading.real, 1e-300), 29.3 * turn, 97.3 * turn)
+    )
 
 
 def _orbits(
@@ -84,7 +81,7 @@ def _orbits(
         events, length = kind.clock.events(p).repeated(period, count), count * period
     else:
         count, length = 40, duration / _LEGS
-        run = Integrator(setting.system, x, p, tolerance=1e-5, tiny=rare_states(setting))
+        run = Integrator(setting.system, x, p, tolerance=1e-5, tiny=setting.rare)
         events = Events(
             np.arange(1, count + 1)[:, None] * length / count, np.zeros((count, 0, 1)), np.zeros(count, bool)
         )

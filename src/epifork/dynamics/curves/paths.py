@@ -10,10 +10,10 @@ import numpy as np
 from epifork.dynamics.continuation import Point, Stalled, correct, lies_on, locate, passes_through, trace
 from epifork.dynamics.curves.corners import Corner
 from epifork.dynamics.curves.equations import Locus, Meeting, Rotating, Spot, locus_at, moved_to
+from epifork.dynamics.ends import HALVES, LOOP, MERGES, NEGATIVE, UNBOUNDED, Way, both_ways, end_by_size, end_within
 from epifork.dynamics.search import settle
 from epifork.dynamics.site import Site
 from epifork.dynamics.steady import Chart
-from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, UNBOUNDED, VANISHES, has_halved
 
 LONGEST_STEP = 0.04
 _NEARLY_HALF = 1e-2  # nearer than this to a solution of half the period, the equations are too close to singular
@@ -128,17 +128,14 @@ def _first_point(locus: Locus, seed: Seed) -> Point[Spot] | None:
 
 
 def follow(start: Point[Spot]) -> Path:
-    one_way = _while_turning if isinstance(start.problem, Corner) else _one_way
-    onward, last_end = one_way(start)
-    back, first_end = ([], LOOP) if last_end == LOOP else one_way(start.reversed())
-    path = Path(locus_of(start), [*(point.reversed() for point in back[::-1]), start, *onward], [first_end, last_end])
+    path = Path(locus_of(start), *both_ways(start, _while_turning if isinstance(start.problem, Corner) else _one_way))
     for end, point in enumerate((path.points[0].reversed(), path.points[-1])):
         if path.ends[end] == MERGES:
             path.caps[end] = _limit(point, 1e-2)
     return path
 
 
-def _while_turning(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:
+def _while_turning(start: Point[Spot]) -> Way[Spot]:
     """Solutions go on along a kink beyond the place where their branch stops turning back at it."""
     points, end = _one_way(start)
     for at, (before, point) in enumerate(pairwise([start, *points])):
@@ -150,28 +147,24 @@ def _while_turning(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:
     return points, end
 
 
-def _one_way(start: Point[Spot]) -> tuple[list[Point[Spot]], str]:
+def _one_way(start: Point[Spot]) -> Way[Spot]:
     locus, points = locus_of(start), [start]
-    chart = locus.chart
-    largest = 1e7 * max(abs(start.data.site.x).max(), chart.setting.size)
     try:
         for point in trace(start, LONGEST_STEP):
             before = points[-1]
-            if has_halved(before.data.site, point.data.site) or _halving(point) < min(_NEARLY_HALF, _halving(before)):
+            if _halving(point) < min(_NEARLY_HALF, _halving(before)):
                 return points[1:], HALVES
-            if chart.setting.nonnegative and _lowest(point) < -1e-9:
-                return points[1:] + ([locate(before, point, _lowest, 1e-6)] if _lowest(before) > 1e-9 else []), NEGATIVE
+            if passed := end_within(before, point, locus.chart, lambda each: each.data.site):
+                return points[1:] + passed[0], passed[1]
             if isinstance(locus, Meeting) and abs(point.u[-3]) > 1e3 * locus.tolerance:
                 return points[1:], "the two branches no longer cross"
             if len(points) > 4 and passes_through(before, point, start.u):
                 return [*points[1:], start], LOOP
             points.append(point)
-            if abs(point.data.site.x).max() > largest:
-                return points[1:], UNBOUNDED
             if _limit(point, 1e-4) is not None:
                 return points[1:], MERGES
-            if point.u[: locus.size][chart.logs].min(initial=0.0) < -600:
-                return points[1:], VANISHES
+            if end := end_by_size(point.data.site, start.data.site, locus.chart):
+                return points[1:], end
             if len(points) > _MOST_POINTS:
                 return points[1:], f"it is longer than {_MOST_POINTS} steps"
     except Stalled as reason:
@@ -212,11 +205,3 @@ def _halving(point: Point[Spot]) -> float:
     chart = locus_of(point).chart
     u, halfway = chart.unknowns(site.orbit_points[[0, site.kind.multiple // 2]])
     return float(abs((u - halfway) / chart.units(u)).max())
-
-
-def _lowest(point: Point[Spot]) -> float:
-    """The most negative state of the solution, relative to its usual size. States resting at 0 do not count."""
-    site = point.data.site
-    x = site.orbit_points if site.kind.system.discrete else site.x[None]
-    shares = (x / locus_of(point).chart.typical)[:, ~site.face.logarithmic]
-    return float(shares[abs(shares) > 1e-12].min(initial=1.0))

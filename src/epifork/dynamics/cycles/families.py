@@ -26,9 +26,9 @@ from epifork.dynamics.cycles.starts import (
     hopf_origin,
 )
 from epifork.dynamics.detection import Critical
+from epifork.dynamics.ends import RANGE
 from epifork.dynamics.exploration import Exploration
 from epifork.dynamics.results import Bifurcation, Branch, Solution
-from epifork.dynamics.tracks import RANGE
 from epifork.model.errors import Notice
 
 MOST_WORK = 7e7  # a few seconds

@@ -13,8 +13,8 @@ from epifork.dynamics.cycles.collocation import problem_of, solved_near
 from epifork.dynamics.cycles.cycle import Cycle
 from epifork.dynamics.cycles.flow import Flow
 from epifork.dynamics.cycles.starts import Origin
+from epifork.dynamics.ends import HALVES, LOOP, MERGES, NEGATIVE, RANGE, UNBOUNDED, VANISHES
 from epifork.dynamics.results import Branch
-from epifork.dynamics.tracks import HALVES, LOOP, MERGES, NEGATIVE, RANGE, UNBOUNDED, VANISHES
 
 LONGEST_STEP = 0.1
 

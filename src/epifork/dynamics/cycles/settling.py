@@ -49,7 +49,7 @@ def _guesses(setting: Setting, x: np.ndarray, p: np.ndarray, work: Work) -> Iter
     matrices = np.nan_to_num(setting.kind.linearise(x[:, None].astype(float), p[:, None])[1][0]).clip(-1e100, 1e100)
     fastest = abs(np.linalg.eigvals(matrices.sum(axis=0))).max()
     duration = max(100 / (fastest or 1.0), 10 * setting.kind.delays(p).max())
-    run = Integrator(setting.system, x[:, None].astype(float), p, tolerance=1e-7, tiny=setting.invaders)
+    run = Integrator(setting.system, x[:, None].astype(float), p, tolerance=1e-7, tiny=setting.rare)
     largest = abs(x)
     for _ in range(_DOUBLINGS):
         states = _onward(run, duration, _SAMPLES)

@@ -21,7 +21,6 @@ from epifork.engine.schedule import Events
 from epifork.engine.steppers import RUNNING, SET_ASIDE, STALLED, UNDEFINED
 from epifork.engine.system import System
 from epifork.engine.timetables import lead_in
-from epifork.model.expr import walk
 
 _WORK_PER_CALL = 500_000  # steps times variables times lanes; an interrupt is heard between calls
 _FOREVER = 1e150
@@ -127,7 +126,7 @@ class Course(ABC):
         self.keep_population()
         if not subject.rare:
             return
-        running, underflows = self.status == RUNNING, not (subject.system.discrete and clips(subject.system))
+        running, underflows = self.status == RUNNING, subject.underflows
         if subject.invaders:
             self._raise(np.array(subject.invaders), level, running, np.full(len(level), underflows))
         rows = np.array(subject.rare)
@@ -205,12 +204,6 @@ class Course(ABC):
 
     def resume_after(self, cycle: Cycle) -> None:  # noqa: B027
         """Take note of where a cycle from `blocks` ended."""
-
-
-def clips(system: System) -> bool:
-    """Whether the equations can set a state to exactly zero by a rule, as max(0, x) does."""
-    kinks = [item for item in walk(system.rhs) if item.op in ("min", "max")]
-    return system.discontinuous or any(system.involves_state(kinks))
 
 
 class Strobed(Course):

@@ -125,7 +125,7 @@ def _can_return(course: Course, lanes: np.ndarray, faint: np.ndarray, invading: 
     gone = faint.all(axis=0) & subject.can_die_out & x.any(axis=0)
     faint = faint & (gone | np.isin(np.arange(len(x)), subject.rare)[:, None])
     waiting = (faint & (seen | invading & ~(seen & invading).any(axis=0))).T
-    if not waiting.any():
+    if not waiting.any() or not subject.underflows:  # where a removal stops at zero, the linearisation misses it
         return np.zeros(len(lanes), bool)
     # What a vanishing population does next depends on its proportions, as in S*I/N, so they are kept.
     x = np.where(gone, 1e-30 * course.size[lanes] * (x / abs(x).max(axis=0)), x * ~(faint & invading))

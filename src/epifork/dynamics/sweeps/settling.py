@@ -21,6 +21,7 @@ from epifork.engine.timetables import pulse_starts
 STATUSES = ("ok", "diverged", "stalled", "undefined", "too_many_steps", "invalid", "no_common_period")
 INVALID, NO_COMMON_PERIOD = 5, 6  # the others are the steppers' own codes
 _USUAL_SAMPLES, _MOST_SAMPLES = 256, 1000
+_EFFORT = 1e6
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Plan:
     exponents: int = 0
     orbit: bool = True
     patience: int = 2  # the first round that may end in chaos or quasiperiodicity
-    effort: float = 1e6  # after which no further round is begun
+    effort: float = _EFFORT  # after which no further round is begun
     most_steps: int = 200_000  # in one period
 
 
@@ -215,7 +216,7 @@ class _Rounds:
         course, plan = self.course, self.plan
         work = max(course.steps, 1) * course.work_per_step * (1 + self.vectors)
         usual = self.first << max(level + (plan.discard is None), plan.patience)
-        return usual, int(max(plan.effort * self.covered / work, self.first // 2))
+        return usual, int(max(_EFFORT * self.covered / work, self.first // 2))
 
     def _exponents(
         self, part: Course, chosen: np.ndarray, count: int, length: Length, verdict: Verdict

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifork.dynamics.faces import Probe
 from epifork.dynamics.setting import Setting
 from epifork.engine.integrator import magnitudes
 from epifork.engine.schedule import Clock, clock_of
@@ -23,6 +22,7 @@ class Subject:
     clock: Clock | None  # None for a free flow, and where nothing repeats
     invaders: tuple[int, ...]
     rare: tuple[int, ...]  # the invaders, and the other states that may return from any size
+    underflows: bool  # whether one of those that reaches zero has only underflowed
     can_die_out: bool
     totals: np.ndarray
     tolerance: float
@@ -45,25 +45,26 @@ def subject_of(setting: Setting, tolerance: float) -> Subject:
     can_die_out = setting.label(np.zeros(len(setting.initial))) == "extinct"
     with np.errstate(all="ignore"):
         unit = float(time_scale(system, setting.initial[:, None], setting.p[:, None])[0])
-    return Subject(system, clock, setting.invaders, rare_states(setting), can_die_out, setting.totals, tolerance, unit)
+    return Subject(
+        system,
+        clock,
+        setting.invaders,
+        setting.rare,
+        not _zero_is_exact(setting),
+        can_die_out,
+        setting.totals,
+        tolerance,
+        unit,
+    )
 
 
-def rare_states(setting: Setting) -> tuple[int, ...]:
-    """The invaders, and the states that only their own kind can produce, as with prey or a predator.
-
-    Like an infection, these can fall to 1e-30 and return, so an error that is small beside their usual size could
-    turn them negative.
-    """
-    if setting.system.discrete and not setting.nonnegative:
-        return ()  # there a zero is more likely exact than an underflow
-    rows = np.arange(len(setting.initial))
-    probe = Probe(setting.system, setting.generic, setting.size, 1.0)
-    if setting.nonnegative:
-        own = rows[~probe.closures(np.isin(rows, setting.invaders)[:, None])[:, 0]]
-    else:
-        own = rows[setting.initial > 0]
-        own = own[~probe.closures(rows[:, None] != own)[own, np.arange(len(own))]]
-    return tuple(sorted({*setting.invaders, *own.tolist()} - set(setting.counters)))
+def _zero_is_exact(setting: Setting) -> bool:
+    """Whether a rule can set a state to exactly zero: max(0, x) in a map, or a removal that stops at I = 0."""
+    system = setting.system
+    if system.discrete:
+        return system.discontinuous or system.field.corners is not None
+    free = ~np.isin(np.arange(len(setting.initial)), setting.invaders)
+    return system.discontinuous and not setting.timeless_probe.is_smooth(free, ())
 
 
 def time_scale(system: System, x: np.ndarray, p: np.ndarray) -> np.ndarray:
