@@ -204,11 +204,15 @@ def _delay_row() -> Row:
 
 
 def _side_by_side(workers: int) -> None:
-    """Two equal runs of the bare stepper, which share nothing: the most that a second thread can give here."""
-    model = epifork.load("birth-pulse-sirs")
-    run = partial(epifork.sweep, model, points=4, discard=30_000, keep=1, workers=1, progress=False)
+    """Two equal jobs of pure arithmetic that share nothing: the most that a second thread can give on this machine."""
+
+    def multiply(_: int) -> None:
+        matrix = np.ones((400, 400))
+        for _ in range(15):
+            matrix @ matrix
+
     with ThreadPoolExecutor(workers) as pool:
-        list(pool.map(lambda _: run({"sigma": (0.3, 0.31)}), range(2)))
+        list(pool.map(multiply, range(2)))
 
 
 def _thread_rows() -> list[Row]:
@@ -219,7 +223,7 @@ def _thread_rows() -> list[Row]:
         works = work(2), work(1), partial(_side_by_side, 2), partial(_side_by_side, 1)
         two, one, both, each = np.array([in_turn(works, 1) for _ in range(25)]).T
         at = np.argsort(one / two)[len(one) // 2]
-        note = f"identical results; two separate runs gained {np.median(each / both):.2f} times"
+        note = f"identical results; pure arithmetic gained {np.median(each / both):.2f} times"
         rows.append(Row(f"{name} as above, on two threads", "one thread", two[at], one[at], 1 / 1.7, note))
     return rows
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from math import prod
 
 import numpy as np
@@ -29,10 +30,12 @@ class Grid:
 
     @cached_property
     def chunks(self) -> list[range]:
+        """Large ones cost least for each point. The last quarter are half as large, so that workers end together."""
         total = prod(self.shape)
-        least = min(total // 8, 256) if self.model.discrete else 1  # a map's steps are too cheap for small chunks
-        size = padded(min(max(total // 16, min(total // 4, 32), least, 1), 4096))
-        return [range(first, min(first + size, total)) for first in range(0, total, size)]
+        size = padded(min(max(total // 8, min(total // 4, 32), 1), 4096))
+        tail = round(0.75 * total / size) * size
+        edges = [*range(0, tail, size), *range(tail, total, padded(size // 2)), total]
+        return [range(first, end) for first, end in pairwise(edges)]
 
     @cached_property
     def _initial(self) -> tuple[Expr, ...]:
