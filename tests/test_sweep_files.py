@@ -79,7 +79,8 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, computed):
     (chunk_folder(path) / "chunk-1.npz").write_bytes(b"cut short by a power failure")
     computed.clear()
     sweep_to_file(job, path, workers=1)
-    assert computed == [1, 2, 3] and open_sweep(path).identical(sweep(MODEL, points=128))
+    assert computed == list(range(1, len(job.grid.chunks)))
+    assert open_sweep(path).identical(sweep(MODEL, points=128))
 
 
 def test_the_chunks_outlast_a_figure_that_fails(tmp_path, computed):
