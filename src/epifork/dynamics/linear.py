@@ -121,6 +121,11 @@ class Linearisation:
         """Whether a mode that keeps the states non-negative may be other than the leading one."""
         return self.factors is None and not self.is_cooperative
 
+    @property
+    def deciding(self) -> np.ndarray:
+        """The exponents that count for a block of absent states: the leading one, or all where it may hide growth."""
+        return self.exponents if self.may_hide_growth else self.leading
+
     def resolved(self, *, thorough: bool) -> np.ndarray:
         """The exponents, well enough to count the unstable ones. With `thorough`, well enough to print."""
         found = self._plain(1.0)

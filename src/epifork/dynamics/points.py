@@ -85,8 +85,7 @@ def crossing_speed(critical: Critical) -> complex:
             problem = critical.track.problem
             exact = correct(problem, problem.unknowns(site), axis(move, -1))
             site = site if exact is None else problem.site(exact.u)
-        linear = site.parts[critical.part]
-        found = linear.leading if critical.part and not linear.may_hide_growth else linear.exponents
+        found = site.parts[critical.part].deciding if critical.part else site.parts[0].exponents
         exponents.append(found[abs(found - critical.exponent).argmin()])
     return complex((exponents[0] - exponents[1]) / (2 * move[-1]))
 

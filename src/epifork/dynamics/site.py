@@ -94,9 +94,7 @@ class Site:
     def exponents(self) -> np.ndarray:
         """The exponents that decide stability: those along the face, and of most other blocks the leading one."""
         inner, *outer = self.parts
-        return self._gathered(
-            [inner.exponents, *(part.exponents if part.may_hide_growth else part.leading for part in outer)]
-        )
+        return self._gathered([inner.exponents, *(part.deciding for part in outer)])
 
     def _gathered(self, parts: list[np.ndarray]) -> np.ndarray:
         if self.double:
